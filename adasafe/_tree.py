@@ -1,0 +1,87 @@
+"""Vector arithmetic on pytrees. Complex leaves count as pairs of reals."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree: TypeAlias = Any
+
+
+def real_dtype(tree: PyTree) -> np.dtype:
+    """The widest real dtype among the leaves: the one that scalars are kept in."""
+    dtypes = (jnp.finfo(jnp.result_type(leaf)).dtype for leaf in jax.tree.leaves(tree))
+    return max(dtypes, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
+
+
+def epsilon(tree: PyTree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    return max(float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(tree))
+
+
+def like(value: Any, leaf: Array) -> Array:
+    """`value` in the dtype and rank of `leaf`, so that strict promotion accepts the pair."""
+    value = jnp.asarray(value).astype(leaf.dtype)
+    return value if value.ndim == 0 else jnp.expand_dims(value, range(leaf.ndim - value.ndim))
+
+
+def spread(prefix: PyTree, tree: PyTree) -> PyTree:
+    """Repeat each leaf of `prefix` over the subtree of `tree` that it stands for."""
+    return jax.tree.map(lambda leaf, subtree: jax.tree.map(lambda _: leaf, subtree), prefix, tree)
+
+
+def total(tree: PyTree) -> Array:
+    """The sum of every entry of a real tree."""
+    dtype = real_dtype(tree)
+    sums = [jnp.sum(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(operator.add, sums) if sums else jnp.zeros((), dtype)
+
+
+def products(a: PyTree, b: PyTree) -> PyTree:
+    """The terms of the inner product of `a` and `b`."""
+    return jax.tree.map(lambda u, v: jnp.real(jnp.conj(u) * v), a, b)
+
+
+def dot(a: PyTree, b: PyTree) -> Array:
+    return total(products(a, b))
+
+
+def norm(tree: PyTree) -> Array:
+    return jnp.sqrt(dot(tree, tree))
+
+
+def add(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(operator.add, a, b)
+
+
+def sub(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(operator.sub, a, b)
+
+
+def scale(factor: PyTree, tree: PyTree) -> PyTree:
+    """Multiply by a scalar, or entry by entry by a prefix of `tree`."""
+    return jax.tree.map(lambda c, leaf: like(c, leaf) * leaf, spread(factor, tree), tree)
+
+
+def conj(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.conj, tree)
+
+
+def where(condition: Array, a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def all_of(conditions: Iterable[Any]) -> Array:
+    """Whether every entry of every condition holds."""
+    return functools.reduce(operator.and_, map(jnp.all, conditions), jnp.array(True))
+
+
+def ratio(numerator: Any, denominator: Array, otherwise: Any = 0.0) -> Array:
+    """A quotient, or `otherwise` where the denominator is not positive; never 0/0."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
