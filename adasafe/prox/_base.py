@@ -1,10 +1,8 @@
-"""What every built-in prox offers, and the helpers that they share."""
+"""What every prox offers."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,12 +10,27 @@ from jax.typing import ArrayLike
 from adasafe import _tree as tree
 from adasafe._node import Node
 from adasafe._tree import PyTree
+from adasafe.prox._arguments import as_floats
+from adasafe.prox._numerics import frozen, indicator, negligible
 
 
 class Prox(Node):
-    """A convex function g, known through its proximal map."""
+    """A convex function g, known through its proximal map.
+
+    A subclass is a frozen dataclass and a pytree. List its parameters as annotated fields, and
+    define `__call__` and, if g can be evaluated, `value`.
+
+    >>> class Linear(Prox):
+    ...     slope: float
+    ...
+    ...     def __call__(self, v, stepsize=1.0):
+    ...         return v - stepsize * self.slope
+    >>> Linear(2.0)(5.0, 0.5)
+    4.0
+    """
 
     _separable: ClassVar[bool] = False  # g is a sum over coordinates
+    _homogeneous: ClassVar[bool] = False  # g(cx) = c g(x) for c > 0, as for norms and cones
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         """The minimiser of g(x) + ‖x − v‖² / (2 stepsize)."""
@@ -25,7 +38,14 @@ class Prox(Node):
 
     def value(self, x: PyTree) -> Array:
         """g(x); for a set, 0 inside it (rounding allowed for) and infinity outside."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} has no `value`.")
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        """g*(x), the supremum of ⟨x, z⟩ − g(z)."""
+        if not self._homogeneous:
+            raise NotImplementedError(f"The conjugate of {type(self).__name__} has no `value`.")
+        # g* is then the indicator of the set that this map sends to zero.
+        return indicator(negligible(frozen(self)(frozen(x)), frozen(x)), x)
 
     def _coarsen(self, metric: PyTree) -> PyTree:
         """The nearest diagonal metric under which this map can still be computed.
@@ -40,60 +60,15 @@ class Constraint(Prox):
     """The indicator of a convex set, whose proximal map is the projection."""
 
     def value(self, x: PyTree) -> Array:
-        x = jax.lax.stop_gradient(as_floats(x))
-        nearest = jax.lax.stop_gradient(self)(x)
-        slack = tree.epsilon(x) ** 0.5 * tree.norm(x)
-        inside = tree.norm(tree.sub(nearest, x)) <= slack
-        return jnp.where(inside, 0, jnp.inf).astype(tree.real_dtype(x))
+        return membership(self, x)
+
+
+def membership(projection: Prox, x: PyTree) -> Array:
+    """0 if the projection leaves x where it is, rounding allowed for, and infinity if not."""
+    x = frozen(as_floats(x))
+    return indicator(negligible(tree.sub(frozen(projection)(x), x), x), x)
 
 
 def uniform_metric(metric: PyTree) -> Array:
     """One scale for all coordinates."""
     return tree.total(metric) / max(1, sum(np.size(leaf) for leaf in jax.tree.leaves(metric)))
-
-
-def as_floats(x: PyTree) -> PyTree:
-    """Every leaf as a JAX array of a floating or complex dtype."""
-
-    def convert(leaf: Any) -> Array:
-        leaf = jnp.asarray(leaf)
-        return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
-
-    return jax.tree.map(convert, x)
-
-
-def fitted(name: str, parameter: PyTree, x: PyTree, *, real: bool = True) -> PyTree:
-    """A parameter laid out like x: one array per leaf, which broadcasts to that leaf."""
-    try:
-        per_leaf = tree.spread(parameter, x)
-    except ValueError:
-        raise ValueError(
-            f"`{name}` has structure {jax.tree.structure(parameter)} but x has "
-            f"{jax.tree.structure(x)}; pass one number, one array, or a pytree like x."
-        ) from None
-
-    def fit(value: Any, leaf: Array) -> Array:
-        shape = np.shape(value)
-        trailing = zip(shape[::-1], leaf.shape[::-1], strict=False)
-        if len(shape) > leaf.ndim or any(size not in (1, wanted) for size, wanted in trailing):
-            raise ValueError(
-                f"`{name}` has shape {shape}, which does not broadcast to x's shape {leaf.shape}; "
-                "pass a scalar or one value per coordinate, and use jax.vmap to try several."
-            )
-        return tree.like(value, jnp.real(leaf) if real else leaf)
-
-    return jax.tree.map(fit, per_leaf, x)
-
-
-def map_leaves(function: Callable[..., Array], x: PyTree, **parameters: PyTree) -> PyTree:
-    """Apply `function(leaf, *parameters)` to each leaf, with real parameters fitted to it."""
-    x = as_floats(x)
-    return jax.tree.map(function, x, *(fitted(name, p, x) for name, p in parameters.items()))
-
-
-def require_real(prox: Prox, x: PyTree) -> None:
-    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x)):
-        raise TypeError(
-            f"`prox` is {type(prox).__name__}, which needs ordered numbers, but x is complex; "
-            "make the real and imaginary parts separate leaves."
-        )

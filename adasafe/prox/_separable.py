@@ -9,18 +9,48 @@ from jax.typing import ArrayLike
 from adasafe import _tree as tree
 from adasafe._node import Requirement, non_negative
 from adasafe._tree import PyTree
-from adasafe.prox._base import Constraint, Prox, map_leaves, require_real
+from adasafe.prox._arguments import map_leaves, require_real
+from adasafe.prox._base import Constraint, Prox
+from adasafe.prox._numerics import magnitude, phase, times, weighted
 
 
 def soft_threshold(v: Array, threshold: Array) -> Array:
     """Move each entry towards zero by `threshold`, and no further."""
-    if jnp.iscomplexobj(v):
-        killed = jnp.abs(v) <= threshold
-        size = jnp.abs(jnp.where(killed, 1, v))
-        return jnp.where(killed, 0, v * (1 - threshold / size).astype(v.dtype))
     # Strict, so that a zero threshold leaves the identity, with derivative 1 at v = 0 too.
     killed = jnp.abs(v) < threshold
-    return jnp.where(killed, 0, v - jnp.sign(v) * threshold)
+    if jnp.iscomplexobj(v):
+        return jnp.where(killed, 0, v - times(jnp.where(killed, 0, threshold), phase(v)))
+    return jnp.where(killed, 0, v - jnp.where(v < 0, -threshold, threshold))
+
+
+def clip(v: Array, lower: Array, upper: Array) -> Array:
+    # jnp.clip, and so optax's box, would give a point on the boundary the derivative ½.
+    return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
+
+
+def ordered_bounds(lower: PyTree, upper: PyTree) -> Iterator[Requirement]:
+    message = "`lower` must be at most `upper`, and neither NaN; swap or correct the bounds."
+    yield Requirement(lambda lower, upper: lower <= upper, (lower, upper), message)
+    message = "No number is above `lower` = inf or below `upper` = -inf; correct the sign."
+    yield Requirement(lambda a, b: (a < jnp.inf) & (b > -jnp.inf), (lower, upper), message)
+
+
+def l1_value(name: str, strength: PyTree, x: PyTree) -> Array:
+    return tree.total(map_leaves(lambda x, c: weighted(c, magnitude(x)), x, **{name: strength}))
+
+
+def _ridge_value(name: str, strength: PyTree, x: PyTree) -> Array:
+    terms = map_leaves(lambda x, c: weighted(c, tree.products(x, x)), x, **{name: strength})
+    return tree.total(terms) / 2
+
+
+def _ridge_conjugate(x: Array, strength: Array) -> Array:
+    square = tree.products(x, x)
+    return tree.ratio(square / 2, strength, jnp.where(x == 0, 0, jnp.inf))
+
+
+def _shrink(v: Array, amount: Array) -> Array:
+    return v / (1 + amount).astype(v.dtype)
 
 
 class L1(Prox):
@@ -34,6 +64,7 @@ class L1(Prox):
 
     strength: PyTree
     _separable = True
+    _homogeneous = True
 
     def _prepare(self) -> None:
         self._set_numbers("strength")
@@ -50,16 +81,107 @@ class L1(Prox):
         )
 
     def value(self, x: PyTree) -> Array:
-        def terms(x: Array, strength: Array) -> Array:
-            return jnp.where(x == 0, 0, strength) * jnp.abs(x)  # an infinite strength pins to 0
+        return l1_value("strength", self.strength, x)
 
-        return tree.total(map_leaves(terms, x, strength=self.strength))
+
+class Ridge(Prox):
+    """The penalty g(x) = ½ Σ strengthᵢ |xᵢ|².
+
+    >>> Ridge(3.0)(jnp.array([4.0, -2.0]), 1.0).tolist()
+    [1.0, -0.5]
+    """
+
+    strength: PyTree
+    _separable = True
+
+    def _prepare(self) -> None:
+        self._set_numbers("strength")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("strength", self.strength)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        return map_leaves(
+            lambda v, strength, stepsize: _shrink(v, strength * stepsize),
+            v,
+            strength=self.strength,
+            stepsize=stepsize,
+        )
+
+    def value(self, x: PyTree) -> Array:
+        return _ridge_value("strength", self.strength, x)
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        return tree.total(map_leaves(_ridge_conjugate, x, strength=self.strength))
+
+
+class ElasticNet(Prox):
+    """The penalty g(x) = Σ l1ᵢ |xᵢ| + ½ Σ l2ᵢ |xᵢ|².
+
+    >>> ElasticNet(1.0, 3.0)(jnp.array([5.0, -0.5]), 1.0).tolist()
+    [1.0, 0.0]
+    """
+
+    l1: PyTree
+    l2: PyTree
+    _separable = True
+
+    def _prepare(self) -> None:
+        self._set_numbers("l1", "l2")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("l1", self.l1)
+        yield non_negative("l2", self.l2)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        return map_leaves(
+            lambda v, l1, l2, stepsize: _shrink(soft_threshold(v, l1 * stepsize), l2 * stepsize),
+            v,
+            l1=self.l1,
+            l2=self.l2,
+            stepsize=stepsize,
+        )
+
+    def value(self, x: PyTree) -> Array:
+        return l1_value("l1", self.l1, x) + _ridge_value("l2", self.l2, x)
+
+
+class NonNegativeL1(Prox):
+    """The lasso penalty g(x) = Σ strengthᵢ xᵢ on the set x ≥ 0.
+
+    >>> NonNegativeL1(1.0)(jnp.array([3.0, -3.0]), 1.0).tolist()
+    [2.0, 0.0]
+    """
+
+    strength: PyTree
+    _separable = True
+    _homogeneous = True
+
+    def _prepare(self) -> None:
+        self._set_numbers("strength")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("strength", self.strength)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        require_real(self, v)
+
+        def shift(v: Array, strength: Array, stepsize: Array) -> Array:
+            threshold = strength * stepsize
+            return jnp.where(v <= threshold, 0, v - threshold)
+
+        return map_leaves(shift, v, strength=self.strength, stepsize=stepsize)
+
+    def value(self, x: PyTree) -> Array:
+        require_real(self, x)
+        return l1_value("strength", self.strength, x) + NonNegative().value(x)
 
 
 class NonNegative(Constraint):
     """The set x ≥ 0."""
 
     _separable = True
+    _homogeneous = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         require_real(self, v)
@@ -81,14 +203,41 @@ class Box(Constraint):
         self._set_numbers("lower", "upper")
 
     def _requirements(self) -> Iterator[Requirement]:
-        message = "`lower` must be at most `upper`, and neither NaN; swap or correct the bounds."
-        yield Requirement(lambda lower, upper: lower <= upper, (self.lower, self.upper), message)
+        yield from ordered_bounds(self.lower, self.upper)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         require_real(self, v)
-
-        def clip(v: Array, lower: Array, upper: Array) -> Array:
-            # jnp.clip would give a point on the boundary the derivative ½.
-            return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
-
         return map_leaves(clip, v, lower=self.lower, upper=self.upper)
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        def terms(x: Array, lower: Array, upper: Array) -> Array:
+            return weighted(jnp.where(x > 0, upper, lower), x)
+
+        return tree.total(map_leaves(terms, x, lower=self.lower, upper=self.upper))
+
+
+class LInfBall(Constraint):
+    """The set |xᵢ| ≤ radiusᵢ. `radius` broadcasts to x, which may be complex.
+
+    >>> LInfBall(1.0)(jnp.array([-3.0, 0.5])).tolist()
+    [-1.0, 0.5]
+    """
+
+    radius: PyTree = 1.0
+    _separable = True
+
+    def _prepare(self) -> None:
+        self._set_numbers("radius")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("radius", self.radius)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        def project(v: Array, radius: Array) -> Array:
+            outside = jnp.abs(v) >= radius
+            return jnp.where(outside, times(jnp.where(outside, radius, 0), phase(v)), v)
+
+        return map_leaves(project, v, radius=self.radius)
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        return l1_value("radius", self.radius, x)

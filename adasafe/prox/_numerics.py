@@ -1,0 +1,107 @@
+"""Arithmetic that neither overflows nor loses its derivative at zero."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe import _tree as tree
+from adasafe._tree import PyTree
+
+frozen = jax.lax.stop_gradient
+matmul = functools.partial(jnp.matmul, precision="highest")
+
+
+def adjoint(matrix: Array) -> Array:
+    return jnp.conj(jnp.swapaxes(matrix, -1, -2))
+
+
+def with_value(value: Array, smooth: Array) -> Array:
+    """`value`, with the derivatives of `smooth`."""
+    return frozen(value) + (smooth - frozen(smooth))
+
+
+def times(factor: Array, leaf: Array) -> Array:
+    """A real factor times a real or complex array."""
+    return factor.astype(leaf.dtype) * leaf
+
+
+def weighted(weight: Array, size: Array) -> Array:
+    """A product in which infinity times zero is zero: an infinite strength pins x to 0."""
+    return jnp.where(jnp.isinf(weight) & (size == 0), 0, weight) * size
+
+
+def magnitude(x: Array) -> Array:
+    """|x|, with derivative 0 at 0."""
+    return jnp.where(x == 0, 0, jnp.abs(jnp.where(x == 0, 1, x)))
+
+
+def phase(x: Array) -> Array:
+    """x / |x|, and 0 at 0."""
+    if not jnp.iscomplexobj(x):
+        return jnp.sign(x)
+    return times(tree.ratio(1, magnitude(x)), x)
+
+
+def unit_of(x: Array, axis: Any = None) -> Array:
+    """A constant to divide by before squaring: the largest magnitude, or 1 for zeros."""
+    largest = jnp.max(jnp.abs(frozen(x)), axis, keepdims=axis is not None, initial=0)
+    return jnp.where(largest == 0, 1, largest)
+
+
+def squares(x: Array, unit: Array) -> Array:
+    """|x / unit|²."""
+    x = x / unit.astype(x.dtype)
+    return tree.products(x, x)
+
+
+def root(square: Array) -> Array:
+    """The square root, with derivative 0 at 0."""
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def length(x: Array, axis: Any = None) -> Array:
+    """The Euclidean norm, of everything or along axes that are kept."""
+    unit = unit_of(x, axis)
+    return unit * root(jnp.sum(squares(x, unit), axis, keepdims=axis is not None))
+
+
+def rank_tolerance(matrix: Any) -> float:
+    """The fraction of the largest singular value below which the others are rounding."""
+    return 8 * max(matrix.shape[-2:]) ** 0.5 * float(jnp.finfo(matrix.dtype).eps)
+
+
+def ravel(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """All entries as one vector of the widest dtype, and the way back to x's shapes and dtypes."""
+    leaves, structure = jax.tree.flatten(x)
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(tree.real_dtype(x), *(leaf.dtype for leaf in leaves))
+    ends = list(itertools.accumulate(leaf.size for leaf in leaves))
+
+    def unravel(vector: Array) -> PyTree:
+        def cut(leaf: Array, end: int) -> Array:
+            piece = vector[end - leaf.size : end].reshape(leaf.shape)
+            return (piece if jnp.iscomplexobj(leaf) else jnp.real(piece)).astype(leaf.dtype)
+
+        return jax.tree.unflatten(structure, map(cut, leaves, ends))
+
+    pieces = [leaf.astype(dtype).ravel() for leaf in leaves]
+    return jnp.concatenate(pieces or [jnp.zeros(0, dtype)]), unravel
+
+
+def ravel_like(parameter: PyTree, x: PyTree) -> Array:
+    """A fitted parameter as a vector that lines up with `ravel(x)`."""
+    return ravel(jax.tree.map(lambda p, leaf: jnp.broadcast_to(p, leaf.shape), parameter, x))[0]
+
+
+def negligible(error: PyTree, x: PyTree) -> Array:
+    """Whether `error` could be rounding in a computation that gave x."""
+    return length(ravel(error)[0]) <= tree.epsilon(x) ** 0.5 * length(ravel(x)[0])
+
+
+def indicator(inside: Array, x: PyTree) -> Array:
+    return jnp.where(inside, 0, jnp.inf).astype(tree.real_dtype(x))

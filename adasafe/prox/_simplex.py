@@ -1,0 +1,166 @@
+"""The simplex, and the two maps that reduce to it: the ℓ1 ball and the ℓ∞ norm."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from adasafe import _tree as tree
+from adasafe._node import STATIC, Requirement, non_negative
+from adasafe._tree import PyTree
+from adasafe.prox._arguments import (
+    Axis,
+    as_axis,
+    as_floats,
+    axes_of,
+    finite,
+    per_slice,
+    require_real,
+    scalar,
+)
+from adasafe.prox._base import Constraint, Prox
+from adasafe.prox._numerics import frozen, magnitude, phase, ravel, times, weighted
+
+
+class Cut(NamedTuple):
+    """The level above which the entries of v add up to a given total."""
+
+    level: Array
+    support: Array  # the entries that reach the level
+    excess: Array  # by how much: the projection onto the simplex
+
+
+# optax's projection loses the total when v is much larger than it, and divides by the total.
+@functools.partial(jax.jit, static_argnames="axes")
+def cut(v: Array, total: Array, axes: tuple[int, ...] = (0,)) -> Cut:
+    """Michelot's method: drop the entries below the level that the remaining ones imply."""
+
+    def spread(v: Array, total: Array, support: Array) -> tuple[Array, Array, Array]:
+        # Heights are measured from the lowest entry kept, so no term exceeds the total.
+        floor = jnp.min(frozen(v), axes, keepdims=True, where=support, initial=jnp.inf)
+        height = jnp.where(support & (total != 0), v - floor, 0)
+        count = jnp.sum(support, axes, keepdims=True).astype(v.dtype)
+        lift = (total - jnp.sum(height, axes, keepdims=True)) / jnp.maximum(count, 1)
+        return floor, height, lift
+
+    def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        support, _ = state
+        _, height, lift = spread(frozen(v), frozen(total), support)
+        below = support & (height + lift < 0)
+        return support & ~below, jnp.any(below)
+
+    highest = jnp.max(v, axes, keepdims=True, initial=-jnp.inf)
+    candidates = ~(v < highest - total)  # keeps everything if there is a NaN, which then spreads
+    support, _ = jax.lax.while_loop(lambda state: state[1], drop, (candidates, jnp.array(True)))
+    floor, height, lift = spread(v, total, support)
+    return Cut(floor - lift, support, jnp.where(support, height + lift, 0))
+
+
+class Simplex(Constraint):
+    """The set x ≥ 0, Σ xᵢ = total.
+
+    The sum runs over all leaves together. With `axis`, each slice along it is a simplex of its
+    own, and `total` may hold one value per slice.
+
+    >>> Simplex()(jnp.array([1.0, 0.5, -1.0])).tolist()
+    [0.75, 0.25, 0.0]
+    """
+
+    total: PyTree = 1.0
+    axis: Axis | None = dataclasses.field(default=None, metadata=STATIC)
+
+    def _prepare(self) -> None:
+        self._set_numbers("total")
+        self._set(axis=as_axis(self.axis))
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("total", self.total)
+        yield finite("total", self.total)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        require_real(self, v)
+        v, axis = as_floats(v), self.axis
+
+        def project(v: Array, total: Array, axes: tuple[int, ...]) -> Array:
+            if any(v.shape[i] == 0 for i in axes):
+                raise ValueError("`prox` is a Simplex with no entries, which is empty; enlarge x.")
+            return cut(v, total, axes).excess
+
+        if axis is None:
+            flat, unravel = ravel(v)
+            return unravel(project(flat, scalar("total", self.total, v), (0,)))
+        totals = per_slice("total", self.total, v, axis)
+        return jax.tree.map(lambda v, total: project(v, total, axes_of(v, axis)), v, totals)
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        if self.axis is None:
+            return scalar("total", self.total, x) * jnp.max(ravel(x)[0])
+        largest = jax.tree.map(lambda leaf: jnp.max(leaf, self.axis, keepdims=True), x)
+        return tree.dot(per_slice("total", self.total, x, self.axis), largest)
+
+
+class L1Ball(Constraint):
+    """The set Σ |xᵢ| ≤ radius, over all leaves together.
+
+    >>> L1Ball(1.0)(jnp.array([-1.0, 0.5, 0.0])).tolist()
+    [-0.75, 0.25, 0.0]
+    """
+
+    radius: ArrayLike = 1.0
+
+    def _prepare(self) -> None:
+        self._set_numbers("radius")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("radius", self.radius)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        flat, unravel = ravel(as_floats(v))
+        radius, sizes = scalar("radius", self.radius, flat), magnitude(flat)
+        inside = jnp.sum(sizes) < radius
+        excess = cut(sizes, jnp.where(inside, 0, radius)).excess
+        return unravel(jnp.where(inside, flat, times(excess, phase(flat))))
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        return weighted(scalar("radius", self.radius, x), _largest(x))
+
+
+class LInf(Prox):
+    """The norm g(x) = strength · max |xᵢ|, over all leaves together.
+
+    >>> LInf(2.0)(jnp.array([3.0, -2.0, 0.5])).tolist()
+    [1.5, -1.5, 0.5]
+    """
+
+    strength: ArrayLike
+    _homogeneous = True
+
+    def _prepare(self) -> None:
+        self._set_numbers("strength")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("strength", self.strength)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        flat, unravel = ravel(as_floats(v))
+        threshold = scalar("strength", self.strength, flat) * scalar("stepsize", stepsize, flat)
+        sizes, direction = magnitude(flat), phase(flat)
+        killed = jnp.sum(sizes) < threshold
+        level, support, excess = cut(sizes, jnp.where(killed, 0, threshold))
+        # Both forms agree; the first makes ties exact, the second is the identity at strength 0.
+        capped = support & (threshold != 0)
+        x = jnp.where(capped, times(level, direction), flat - times(excess, direction))
+        return unravel(jnp.where(killed, 0, x))
+
+    def value(self, x: PyTree) -> Array:
+        x = as_floats(x)
+        return weighted(scalar("strength", self.strength, x), _largest(x))
+
+
+def _largest(x: PyTree) -> Array:
+    return jnp.max(magnitude(ravel(x)[0]), initial=0)
