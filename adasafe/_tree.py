@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -85,3 +85,28 @@ def ratio(numerator: Any, denominator: Array, otherwise: Any = 0.0) -> Array:
     """A quotient, or `otherwise` where the denominator is not positive; never 0/0."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
+
+
+def totals(terms: dict[str, PyTree]) -> dict[str, Array]:
+    """The `total` of several trees of one shape, reading each leaf once."""
+    dtype = real_dtype(terms)
+    per_leaf = [_sums(group) for group in zip(*map(jax.tree.leaves, terms.values()), strict=True)]
+    return {
+        name: functools.reduce(operator.add, (part.astype(dtype) for part in parts))
+        for name, parts in zip(terms, zip(*per_leaf, strict=True), strict=True)
+    }
+
+
+def _sums(arrays: tuple[Array, ...]) -> Sequence[Array]:
+    first = arrays[0]
+    # One many-output reduction is the cheapest, but it adds in sequence, which loses digits on
+    # long arrays, and across devices it would take a collective per output.
+    if first.size > 2**14 or jax.device_count() > 1:
+        return [jnp.sum(array) for array in arrays]
+    zeros = (np.zeros((), first.dtype),) * len(arrays)
+    return jax.lax.reduce(arrays, zeros, add, tuple(range(first.ndim)))
+
+
+def cast(tree: PyTree, model: PyTree) -> PyTree:
+    """`tree` with the dtypes of `model`."""
+    return jax.tree.map(lambda leaf, wanted: jnp.asarray(leaf).astype(wanted.dtype), tree, model)

@@ -1,0 +1,60 @@
+"""Keep loops well typed when their arrays are spread over devices.
+
+Inside `jax.shard_map` an array's type says along which mesh axes it differs between devices. A
+loop's carry may not change that type, and the gradient at an x that does not differ would be
+summed over the devices. Elsewhere these functions do nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.sharding import PartitionSpec
+
+from adasafe._tree import PyTree
+
+Carry = TypeVar("Carry")
+
+
+def varying_axes(values: PyTree) -> frozenset[Any]:
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(values))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+
+def vary_like(values: Carry, model: PyTree) -> Carry:
+    """`values`, each marked as differing between devices wherever any leaf of `model` does."""
+    axes = varying_axes(model)
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, values) if axes else values
+
+
+def vary_together(values: Carry) -> Carry:
+    return vary_like(values, values)
+
+
+def while_loop(running: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`lax.while_loop`, for a carry that mixes constants with a device's own values."""
+    return jax.lax.while_loop(running, lambda c: vary_like(step(c), c), vary_together(carry))
+
+
+def on_each_device(function: Callable[..., Carry], size: int, batched: list[Any], *args: Any) -> Carry:
+    """`function(size, *args)`, on each device's own part of a batch that is explicitly sharded."""
+    pairs = zip(jax.tree.leaves(args), jax.tree.leaves(batched), strict=True)
+    shardings = [jax.typeof(leaf).sharding for leaf, is_batched in pairs if is_batched]
+    sharding = next((s for s in shardings if s.spec[0] is not None), None)
+    if sharding is None:
+        return function(size, *args)
+    axes = sharding.spec[0] if isinstance(sharding.spec[0], tuple) else (sharding.spec[0],)
+    split = PartitionSpec(axes)
+    return jax.shard_map(
+        lambda *args: function(size // jax.lax.axis_size(axes), *args),
+        mesh=sharding.mesh,
+        in_specs=jax.tree.map(lambda b: split if b else PartitionSpec(), tuple(batched)),
+        out_specs=split,
+        axis_names=frozenset(axes),
+        check_vma=False,
+    )(*args)

@@ -1,0 +1,56 @@
+"""When a trial step is withdrawn, and what stepsize is tried in its place.
+
+The paper needs none of this: in exact arithmetic, with f finite everywhere, any first stepsize
+converges. A smaller stepsize keeps properties P1 and P2, so a retry keeps the guarantee.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe import _tree as tree
+from adasafe._measure import Measures, Point, weigh
+from adasafe._tree import PyTree
+
+BACK_OFF = 0.2  # the factor on a stepsize that failed without saying by how much
+MAX_RETRIES = 64  # BACK_OFF ** MAX_RETRIES spans the range of float32
+WILD_STRETCH = 1e3  # an overshoot by γL takes about γL iterations to walk back
+CALIBRATED = (0.25, 2.0)  # the γL accepted of a first stepsize that we choose
+MAX_GROWTH, MAX_GROWTHS = 1e2, 3  # a linear f would ask for more for ever
+
+
+def first_guess(point: Point, metric: PyTree) -> Array:
+    """A stepsize in the problem's own units: a step as long as x, or one that would zero f."""
+    size = tree.norm(weigh(metric, point.x, 0.5))
+    slope = tree.norm(weigh(metric, point.grad, -0.5))
+    reach = tree.ratio(jnp.abs(point.value), slope)
+    length = jnp.where(size > 0, size, jnp.where(reach > 0, reach, 1))
+    guess = tree.ratio(length, slope, 1 / tree.epsilon(point.x))
+    return jnp.clip(guess, 1 / ceiling(guess), ceiling(guess))
+
+
+def verdict(
+    measures: Measures, first: Array, calibrating: Array, retries: Array
+) -> tuple[Array, Array]:
+    """Whether to withdraw the step, and the factor on its stepsize if so."""
+    stretch, bend = measures.stretch, measures.bend
+    # A loss with a bounded gradient hides any overshoot from γL, but not from where it bends.
+    saturated = first & (bend < 0.05) & (stretch > CALIBRATED[0])
+    too_long = stretch > jnp.where(calibrating, CALIBRATED[1], WILD_STRETCH)
+    too_short = calibrating & (stretch < CALIBRATED[0]) & (retries < MAX_GROWTHS) & ~measures.exact
+    # 1/L is the stepsize to aim at only where L held all along the step.
+    even = first & measures.finite & ~saturated & (bend < 0.8)
+    factor = jnp.where(even | too_short, 1 / jnp.maximum(stretch, 1 / MAX_GROWTH), BACK_OFF)
+    factor = jnp.where(measures.finite, factor, BACK_OFF)
+    return ~measures.finite | saturated | too_long | too_short, factor
+
+
+def in_range(chosen: Array, current: Array, measures: Measures) -> Array:
+    """The rule's stepsize, kept from growing at a solution until it overflows."""
+    limit = jnp.where(measures.exact, current, ceiling(chosen))
+    return jnp.clip(chosen, 1 / ceiling(chosen), limit)
+
+
+def ceiling(scalar: Array) -> float:
+    """The largest magnitude that leaves room for a few more multiplications."""
+    limits = jnp.finfo(scalar.dtype)
+    return float(limits.max) * float(limits.eps)
