@@ -30,6 +30,20 @@ def times(factor: Array, leaf: Array) -> Array:
     return factor.astype(leaf.dtype) * leaf
 
 
+@jax.custom_jvp
+def divided(x: Array, divisor: Array) -> Array:
+    """x over a real divisor. JAX's own derivative squares the divisor, which may overflow."""
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(jnp.real(x) / divisor, jnp.imag(x) / divisor)
+    return x / divisor
+
+
+@divided.defjvp
+def _divided_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    quotient = divided(*primals)
+    return quotient, divided(tangents[0] - times(tangents[1], quotient), primals[1])
+
+
 def weighted(weight: Array, size: Array) -> Array:
     """A product in which infinity times zero is zero: an infinite strength pins x to 0."""
     return jnp.where(jnp.isinf(weight) & (size == 0), 0, weight) * size
@@ -44,7 +58,7 @@ def phase(x: Array) -> Array:
     """x / |x|, and 0 at 0."""
     if not jnp.iscomplexobj(x):
         return jnp.sign(x)
-    return times(tree.ratio(1, magnitude(x)), x)
+    return divided(x, jnp.abs(jnp.where(x == 0, 1, x)))
 
 
 def unit_of(x: Array, axis: Any = None) -> Array:
@@ -55,7 +69,7 @@ def unit_of(x: Array, axis: Any = None) -> Array:
 
 def squares(x: Array, unit: Array) -> Array:
     """|x / unit|²."""
-    x = x / unit.astype(x.dtype)
+    x = divided(x, unit)
     return tree.products(x, x)
 
 
@@ -105,3 +119,14 @@ def negligible(error: PyTree, x: PyTree) -> Array:
 
 def indicator(inside: Array, x: PyTree) -> Array:
     return jnp.where(inside, 0, jnp.inf).astype(tree.real_dtype(x))
+
+
+def run_means(x: Array, runs: Array) -> Array:
+    """Replace each entry by the mean of its run; `runs` holds sorted labels below len(x)."""
+
+    def sums(terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, runs, len(x), indices_are_sorted=True)[runs]
+
+    sizes = sums(jnp.ones_like(runs)).astype(x.dtype)
+    rough = frozen(sums(x) / sizes)
+    return rough + sums(x - rough) / sizes  # the second pass removes the rounding of long sums

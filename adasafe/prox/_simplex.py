@@ -24,7 +24,7 @@ from adasafe.prox._arguments import (
     scalar,
 )
 from adasafe.prox._base import Constraint, Prox
-from adasafe.prox._numerics import frozen, magnitude, phase, ravel, times, weighted
+from adasafe.prox._numerics import frozen, magnitude, phase, ravel, times, weighted, with_value
 
 
 class Cut(NamedTuple):
@@ -58,6 +58,7 @@ def cut(v: Array, total: Array, axes: tuple[int, ...] = (0,)) -> Cut:
     candidates = ~(v < highest - total)  # keeps everything if there is a NaN, which then spreads
     support, _ = jax.lax.while_loop(lambda state: state[1], drop, (candidates, jnp.array(True)))
     floor, height, lift = spread(v, total, support)
+    lift = with_value(jnp.maximum(lift, 0), lift)  # this sum may round otherwise than the loop did
     return Cut(floor - lift, support, jnp.where(support, height + lift, 0))
 
 

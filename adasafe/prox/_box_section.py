@@ -1,0 +1,142 @@
+"""A box cut by a hyperplane.
+
+The projection is clip(v − shift · normal) for the shift that puts it on the plane. As the shift
+grows, each coordinate leaves one bound, is free for a while, and then stays at the other.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from adasafe import _tree as tree
+from adasafe._node import Requirement
+from adasafe._tree import PyTree
+from adasafe.prox._affine import plane, plane_requirements
+from adasafe.prox._arguments import as_floats, fitted, on_host_if_known, require_real
+from adasafe.prox._base import Constraint
+from adasafe.prox._numerics import frozen, ravel, ravel_like, with_value
+from adasafe.prox._separable import clip, ordered_bounds
+
+_MAX_PASSES = 8  # each gains about the precision of the dtype
+
+
+class BoxSection(Constraint):
+    """The set lower ≤ x ≤ upper, ⟨normal, x⟩ = offset.
+
+    The bounds are as for `Box`. `normal` is laid out like x, with entries of any sign.
+
+    >>> BoxSection(0.0, 0.5, jnp.ones(3), 1.0)(jnp.array([4.0, 1.0, 1.0])).tolist()
+    [0.5, 0.25, 0.25]
+    """
+
+    lower: PyTree
+    upper: PyTree
+    normal: PyTree
+    offset: ArrayLike
+
+    def _prepare(self) -> None:
+        self._set_numbers("lower", "upper", "normal", "offset")
+        # Checks the shapes, which the requirements rely on.
+        jax.eval_shape(lambda prox: prox._flat(as_floats(prox.normal)), self)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from ordered_bounds(self.lower, self.upper)
+        yield from plane_requirements(self.normal, self.offset)
+        bounds = [tree.spread(bound, self.normal) for bound in (self.lower, self.upper)]
+        xp, (lower, upper, normal, offset) = on_host_if_known((*bounds, self.normal, self.offset))
+        # The plane may touch just a corner, so allow for the rounding of the given numbers.
+        slack = 4 * tree.epsilon(jax.tree.map(lambda c: c * 1.0, (lower, upper, normal, offset)))
+
+        def reach(normal: Any, lower: Any, upper: Any) -> Any:
+            terms = normal * xp.where(normal > 0, upper, xp.where(normal < 0, lower, 0))
+            return xp.sum(terms) + slack * xp.sum(abs(terms))
+
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            leaves = list(zip(*map(jax.tree.leaves, (normal, lower, upper)), strict=True))
+            highest = sum(reach(c * 1.0, a, b) for c, a, b in leaves)
+            lowest = -sum(reach(c * -1.0, a, b) for c, a, b in leaves)
+            meets = (lowest <= offset) & (offset <= highest)
+        message = "The plane misses the box, so the set is empty; change `offset` or the bounds."
+        yield Requirement(lambda holds: holds, (meets,), message)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        v = as_floats(v)
+        flat, unravel = ravel(v)
+        return unravel(_project(flat, *self._flat(v)))
+
+    def _flat(self, x: PyTree) -> tuple[Array, ...]:
+        require_real(self, x)
+        normal, offset = plane(self.normal, self.offset, x)
+        lower = ravel_like(fitted("lower", self.lower, x), x)
+        upper = ravel_like(fitted("upper", self.upper, x), x)
+        return lower, upper, normal, offset
+
+
+@jax.jit
+def _project(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -> Array:
+    moved, shift, free = _search(*frozen((v, lower, upper, normal, offset)))
+    rough, at_upper = clip(moved, lower, upper), upper - moved < moved - lower
+    bound = jnp.where(at_upper, upper, lower)
+
+    # At a corner of the box, rounding decides what is free; but the answer does not follow v.
+    tied = free & (normal != 0)
+    distance = jnp.sum(jnp.abs(normal * jnp.where(tied, bound - moved, 0)))
+    corner = distance <= 4 * tree.epsilon(v) * jnp.sum(jnp.abs(normal * rough))
+    v = jnp.where(corner & tied, frozen(v), v)
+
+    x = jnp.where(free, with_value(moved, v - shift * normal), bound)
+    x = x - _correction(x, free, normal, offset) * jnp.where(free, normal, 0)
+    return with_value(clip(x, lower, upper), x)
+
+
+def _correction(x: Array, free: Array, normal: Array, offset: Array) -> Array:
+    """The further shift of the free coordinates that puts x on the plane."""
+    return tree.ratio(jnp.sum(normal * x) - offset, jnp.sum(normal**2, where=free))
+
+
+def _search(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -> Any:
+    """v − shift · normal, the shift, and which coordinates are free."""
+
+    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        moved, total, _, _, passes = state
+        shift, free = _shift(moved, lower, upper, normal, offset)
+        moved = moved - shift * normal
+        # A shift larger than the answer has rounded its digits away; shifting keeps the
+        # projection the same, so start again from here.
+        again = jnp.abs(shift) > 4 * jnp.max(jnp.abs(clip(moved, lower, upper)))
+        return moved, total + shift, free, again & (passes < _MAX_PASSES), passes + 1
+
+    start = (v, jnp.zeros((), v.dtype), jnp.zeros(v.shape, bool), jnp.array(True), jnp.int32(1))
+    return jax.lax.while_loop(lambda state: state[3], refine, start)[:3]
+
+
+def _shift(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -> Any:
+    """The shift and the free coordinates, by bisection among the shifts at which those change."""
+    level = normal == 0
+    first, last = jnp.where(normal > 0, upper, lower), jnp.where(normal > 0, lower, upper)
+    enters, leaves = ((v - bound) / jnp.where(level, 1, normal) for bound in (first, last))
+    kinks = jnp.where(jnp.tile(level, 2), jnp.inf, jnp.concatenate([enters, leaves]))
+
+    def between(bracket: tuple[Array, Array]) -> Array:
+        return (bracket[0] < kinks) & (kinks < bracket[1])
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        inside = between(bracket)
+        least = jnp.min(kinks, where=inside, initial=jnp.inf)
+        most = jnp.max(kinks, where=inside, initial=-jnp.inf)
+        # The mean stands in for the median, which needs a sort. It always rules out a kink.
+        mean = jnp.sum(kinks / jnp.sum(inside).astype(v.dtype), where=inside)
+        pivot = jnp.fmin(jnp.fmax(mean, least), most)
+        above = jnp.sum(normal * clip(v - pivot * normal, lower, upper)) > offset
+        return jnp.where(above, pivot, bracket[0]), jnp.where(above, bracket[1], pivot)
+
+    far = jnp.array(jnp.inf, v.dtype)
+    low, high = jax.lax.while_loop(lambda bracket: jnp.any(between(bracket)), narrow, (-far, far))
+    pinned = jnp.where(level, (v <= lower) | (v >= upper), (enters >= high) | (leaves <= low))
+    bound = jnp.where(level, clip(v, lower, upper), jnp.where(enters >= high, first, last))
+    shift = _correction(jnp.where(pinned, bound, v), ~pinned, normal, offset)
+    return jnp.clip(shift, low, high), ~pinned

@@ -1,0 +1,137 @@
+"""New proxes from old ones."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from adasafe import _tree as tree
+from adasafe._node import Requirement, positive
+from adasafe._tree import PyTree
+from adasafe.prox._adapters import as_prox
+from adasafe.prox._arguments import as_floats, finite, fitted, map_leaves, scalar
+from adasafe.prox._base import Constraint, Prox, membership
+from adasafe.prox._numerics import divided, frozen, times
+
+
+class _Derived(Prox):
+    """A prox made from another, which couples the same coordinates."""
+
+    prox: Any
+
+    def _prepare(self) -> None:
+        self._set(prox=as_prox(self.prox))
+
+    def _coarsen(self, metric: PyTree) -> PyTree:
+        return self.prox._coarsen(metric)
+
+    if not TYPE_CHECKING:
+
+        @property
+        def _separable(self) -> bool:
+            return self.prox._separable
+
+
+class Scaled(_Derived):
+    """The function factor · g(x), where `prox` is that of g and `factor` is a positive scalar.
+
+    >>> from adasafe.prox import L1
+    >>> Scaled(L1(1.0), 2.0)(jnp.array([3.0]), 1.0).tolist()
+    [1.0]
+    """
+
+    factor: ArrayLike
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._set_numbers("factor")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield positive("factor", self.factor)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        v = as_floats(v)
+        factor = scalar("factor", self.factor, v)
+        return self.prox(v, jax.tree.map(lambda step: factor * tree.like(step, factor), stepsize))
+
+    def value(self, x: PyTree) -> Array:
+        x = as_floats(x)
+        factor = scalar("factor", self.factor, x)
+        return factor * tree.like(self.prox.value(x), factor)
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        factor = scalar("factor", self.factor, x)
+        return factor * self.prox._conjugate_value(tree.scale(1 / factor, x))
+
+
+class Translated(_Derived):
+    """The function g(x − shift), where `prox` is that of g and `shift` broadcasts to x.
+
+    >>> from adasafe.prox import L2Ball
+    >>> Translated(L2Ball(1.0), 5.0)(jnp.array([5.0, 1.0])).tolist()
+    [5.0, 4.0]
+    """
+
+    shift: PyTree
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._set_numbers("shift")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield finite("shift", self.shift)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        v = as_floats(v)
+        shift = fitted("shift", self.shift, v, real=False)
+        return tree.add(shift, self.prox(tree.sub(v, shift), stepsize))
+
+    def value(self, x: PyTree) -> Array:
+        if _is_set(self.prox):
+            return membership(self, x)  # x carries the rounding of the shift, however small the set
+        x = as_floats(x)
+        return self.prox.value(tree.sub(x, fitted("shift", self.shift, x, real=False)))
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        shift = fitted("shift", self.shift, x, real=False)
+        return self.prox._conjugate_value(x) + tree.dot(shift, x)
+
+
+class Conjugate(_Derived):
+    """The convex conjugate g*(x) = sup ⟨x, z⟩ − g(z), by Moreau's identity.
+
+    It has a value if g is a norm or another positively homogeneous built-in, a ball, a box, a
+    simplex or `Ridge`, or comes from one of those by this calculus.
+
+    >>> from adasafe.prox import L1
+    >>> Conjugate(L1(1.0))(jnp.array([3.0, -0.5]), 1.0).tolist()
+    [1.0, -0.5]
+    """
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        v = as_floats(v)
+        if self.prox._homogeneous:
+            # A projection, whatever the stepsize. Projecting again removes the rounding of v.
+            x = tree.sub(v, self.prox(v))
+            return tree.sub(x, frozen(self.prox)(frozen(x)))
+        one = jnp.ones((), tree.real_dtype(v))
+        inverse = jax.tree.map(lambda step: divided(one, tree.like(step, one)), stepsize)
+        # Subtracting before scaling back leaves an exact zero wherever the inner map is at rest.
+        u = map_leaves(divided, v, stepsize=stepsize)
+        rest = tree.sub(u, self.prox(u, inverse))
+        return map_leaves(lambda leaf, step: times(step, leaf), rest, stepsize=stepsize)
+
+    def value(self, x: PyTree) -> Array:
+        return self.prox._conjugate_value(as_floats(x))
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        return self.prox.value(x)
+
+
+def _is_set(prox: Prox) -> bool:
+    if isinstance(prox, Scaled | Translated):
+        return _is_set(prox.prox)
+    return prox.prox._homogeneous if isinstance(prox, Conjugate) else isinstance(prox, Constraint)

@@ -1,0 +1,105 @@
+"""The Euclidean norm, its ball and its cone. Each acts on all leaves together."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from adasafe._node import Requirement, non_negative
+from adasafe._tree import PyTree
+from adasafe.prox._arguments import as_floats, scalar
+from adasafe.prox._base import Constraint, Prox
+from adasafe.prox._numerics import divided, length, ravel, times, weighted
+
+
+def block_threshold(v: Array, norm: Array, threshold: Array) -> Array:
+    """Shorten a vector whose length is `norm` by `threshold`, and no further than to zero."""
+    killed = norm < threshold  # strict, so that a zero threshold leaves the identity
+    # Dividing v, not the threshold, keeps every power of the norm out of the derivatives.
+    direction = divided(v, jnp.where(killed | (norm == 0), 1, norm))
+    return jnp.where(killed, 0, v - times(jnp.where(killed, 0, threshold), direction))
+
+
+class L2(Prox):
+    """The norm g(x) = strength · ‖x‖₂. For its square, see `Ridge`.
+
+    >>> L2(2.0)(jnp.array([0.0, 8.0]), 1.0).tolist()
+    [0.0, 6.0]
+    """
+
+    strength: ArrayLike
+    _homogeneous = True
+
+    def _prepare(self) -> None:
+        self._set_numbers("strength")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("strength", self.strength)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        flat, unravel = ravel(as_floats(v))
+        threshold = scalar("strength", self.strength, flat) * scalar("stepsize", stepsize, flat)
+        return unravel(block_threshold(flat, length(flat), threshold))
+
+    def value(self, x: PyTree) -> Array:
+        flat, _ = ravel(as_floats(x))
+        return weighted(scalar("strength", self.strength, flat), length(flat))
+
+
+class L2Ball(Constraint):
+    """The set ‖x‖₂ ≤ radius.
+
+    >>> L2Ball(2.0)(jnp.array([0.0, 8.0])).tolist()
+    [0.0, 2.0]
+    """
+
+    radius: ArrayLike = 1.0
+
+    def _prepare(self) -> None:
+        self._set_numbers("radius")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("radius", self.radius)
+
+    # optax's projection is NaN for an infinite radius, and at v = 0 for a zero one.
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        flat, unravel = ravel(as_floats(v))
+        radius, norm = scalar("radius", self.radius, flat), length(flat)
+        inside = norm < radius
+        direction = divided(flat, jnp.where(norm == 0, 1, norm))
+        return unravel(jnp.where(inside, flat, times(jnp.where(inside, 0, radius), direction)))
+
+    def _conjugate_value(self, x: PyTree) -> Array:
+        return weighted(scalar("radius", self.radius, x), length(ravel(x)[0]))
+
+
+class SecondOrderCone(Constraint):
+    """The set ‖z‖₂ ≤ t, where t is the last entry of x and z is the rest.
+
+    x may be one vector, or a pytree such as `(z, t)`, in which z may be complex.
+
+    >>> SecondOrderCone()(jnp.array([4.0, 0.0, 2.0])).tolist()
+    [3.0, 0.0, 3.0]
+    """
+
+    _homogeneous = True
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        v = as_floats(v)
+        filled = [leaf for leaf in jax.tree.leaves(v) if leaf.size]
+        if not filled:
+            return v
+        if jnp.iscomplexobj(filled[-1]):
+            raise TypeError(
+                "`prox` is SecondOrderCone, which bounds a norm by the last entry of x, but that "
+                "is complex; pass x as (z, t) with a real t."
+            )
+        flat, unravel = ravel(v)
+        z, t = flat[:-1], jnp.real(flat[-1])
+        norm = length(z)
+        height = (norm + t) / 2
+        direction = jnp.append(divided(z, jnp.where(norm == 0, 1, norm)), jnp.ones(1, z.dtype))
+        x = jnp.where(norm <= -t, 0, jnp.where(norm <= t, flat, times(height, direction)))
+        return unravel(x)

@@ -1,0 +1,128 @@
+"""One-dimensional total variation, by the taut string.
+
+The running sums of the answer are the shortest path from (0, 0) to (n, Σ v) that stays within
+the threshold of the running sums of v. The path is straight between the corners at which it
+touches the floor or the ceiling of that tube, and the answer is its slope.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from adasafe import _tree as tree
+from adasafe._node import STATIC, Requirement, non_negative
+from adasafe._tree import PyTree
+from adasafe.prox._arguments import as_axis, as_floats, axes_of, require_real, scalar
+from adasafe.prox._base import Prox
+from adasafe.prox._numerics import frozen, magnitude, run_means, weighted
+
+
+class TotalVariation(Prox):
+    """The penalty g(x) = strength · Σ |xᵢ₊₁ − xᵢ|, along `axis` of each leaf.
+
+    The map is exact, and takes time linear in the length of the axis.
+
+    >>> TotalVariation(1.0)(jnp.array([0.0, 0.5, 4.0]), 1.0).tolist()
+    [0.75, 0.75, 3.0]
+    """
+
+    strength: ArrayLike
+    axis: int = dataclasses.field(default=-1, metadata=STATIC)
+    _homogeneous = True
+
+    def _prepare(self) -> None:
+        self._set_numbers("strength")
+        self._set(axis=as_axis(self.axis))
+        if not isinstance(self.axis, int):
+            raise TypeError("`axis` must be one integer: this total variation is one-dimensional.")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("strength", self.strength)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        require_real(self, v)
+
+        def denoise(v: Array) -> Array:
+            threshold = scalar("strength", self.strength, v) * scalar("stepsize", stepsize, v)
+            (axis,) = axes_of(v, self.axis)
+            if v.size == 0 or v.shape[axis] == 1:
+                return v
+            return jnp.apply_along_axis(_denoise, axis, v, threshold)
+
+        return jax.tree.map(denoise, as_floats(v))
+
+    def value(self, x: PyTree) -> Array:
+        require_real(self, x)
+        x = as_floats(x)
+        jumps = jax.tree.map(lambda x: magnitude(jnp.diff(x, axis=axes_of(x, self.axis)[0])), x)
+        return weighted(scalar("strength", self.strength, x), tree.total(jumps))
+
+
+@jax.jit
+def _denoise(v: Array, threshold: Array) -> Array:
+    # Without a penalty nothing is fused, not even equal neighbours.
+    jumps = jnp.where(threshold == 0, jnp.sign(jnp.diff(v)), _jumps(frozen(v), frozen(threshold)))
+    breaks = (jumps != 0) | (threshold == 0)
+    runs = jax.lax.cummax(jnp.pad(jnp.where(breaks, jnp.arange(1, len(v)), 0), (1, 0)))
+    # Each jump pulls the runs on its two sides towards each other.
+    pull = jnp.pad(weighted(threshold, jumps), 1)
+    return run_means(v + jnp.diff(pull), runs)
+
+
+def _running_sums(v: Array) -> Array:
+    """0, v₀, v₀ + v₁, … as pairs (sum, its rounding error), so that differences are accurate."""
+
+    def add(pair: Array, term: Array) -> tuple[Array, Array]:
+        total = pair[0] + term
+        taken = total - pair[0]
+        pair = jnp.stack([total, pair[1] + ((pair[0] - (total - taken)) + (term - taken))])
+        return pair, pair
+
+    return jnp.pad(jax.lax.scan(add, jnp.zeros(2, v.dtype), v)[1], ((1, 0), (0, 0)))
+
+
+def _jumps(v: Array, threshold: Array) -> Array:
+    """The signs of the answer's differences: −1 where the path is on the floor, +1 the ceiling."""
+    n, sums = len(v), _running_sums(v)
+
+    # Corner 2k is on the floor at position k, and 2k + 1 on the ceiling; the ends are on neither.
+    def side(corner: Array) -> Array:
+        return jnp.where((corner < 2) | (corner >= 2 * n), 0, 2 * (corner & 1) - 1).astype(v.dtype)
+
+    def slope(a: Array, b: Array) -> Array:
+        i, j = a >> 1, b >> 1
+        rise = sums[j] - sums[i]
+        width = jnp.where(i == j, 1, j - i).astype(v.dtype)
+        return (rise[0] + rise[1] + weighted(threshold, side(b) - side(a))) / width
+
+    # funnel[low : high + 1] runs from the newest floor corner, back to the last corner that is
+    # certain, and on to the newest ceiling corner. A new corner removes from its own end those
+    # that it sees past; its predecessor on the shortest path is the one that then is outermost.
+    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        new, low, high, funnel, previous = state
+        ceiling = (new & 1) == 1
+        end, inward = jnp.where(ceiling, high, low), 1 - 2 * (new & 1)
+        outer, inner = funnel[end], funnel[end + inward]
+        onward, behind = slope(outer, new), slope(inner, outer)
+        sees_past = jnp.where(ceiling, onward < behind, onward > behind)
+        remove = sees_past & (low < high) & (inner >> 1 != new >> 1)
+        add = ~remove & (new < 2 * n)
+        funnel, previous = funnel.at[end - inward].set(new), previous.at[new].set(outer)
+        end = jnp.where(remove, end + inward, jnp.where(add, end - inward, end))
+        low, high = jnp.where(ceiling, low, end), jnp.where(ceiling, end, high)
+        return jnp.where(add, new + 1, new), low, high, funnel, previous
+
+    # Each corner is added and removed at most once. A fixed count stays linear under vmap.
+    blank, middle = jnp.zeros(2 * n + 1, jnp.int32), jnp.int32(n)
+    *_, previous = jax.lax.fori_loop(0, 4 * n, step, (jnp.int32(2), middle, middle, blank, blank))
+
+    def walk_back(corner: Array, position: Array) -> tuple[Array, Array]:
+        here = corner >> 1 == position
+        return jnp.where(here, previous[corner], corner), jnp.where(here, side(corner), 0)
+
+    positions = jnp.arange(1, n, dtype=jnp.int32)
+    return jax.lax.scan(walk_back, previous[2 * n], positions, reverse=True)[1]
