@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe import _sharding, _tree as tree
+from adasafe import _sharding
+from adasafe import _tree as tree
 from adasafe._measure import weigh
 from adasafe._tree import PyTree
 from adasafe.problem import Problem

@@ -36,12 +36,16 @@ def vary_together(values: Carry) -> Carry:
     return vary_like(values, values)
 
 
-def while_loop(running: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def while_loop(
+    running: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
     """`lax.while_loop`, for a carry that mixes constants with a device's own values."""
     return jax.lax.while_loop(running, lambda c: vary_like(step(c), c), vary_together(carry))
 
 
-def on_each_device(function: Callable[..., Carry], size: int, batched: list[Any], *args: Any) -> Carry:
+def on_each_device(
+    function: Callable[..., Carry], size: int, batched: list[Any], *args: Any
+) -> Carry:
     """`function(size, *args)`, on each device's own part of a batch that is explicitly sharded."""
     pairs = zip(jax.tree.leaves(args), jax.tree.leaves(batched), strict=True)
     shardings = [jax.typeof(leaf).sharding for leaf, is_batched in pairs if is_batched]

@@ -69,7 +69,9 @@ def solve(
     options = _checks.Options(rule, tol, initial_stepsize, precondition)
     limit = _checks.iteration_limit(max_iter, trace)
     flags = bool(has_aux), int(limit) if trace else None, bool(progress)
-    solution = _compile.call(_solve, f, _checks.start_leaves(x0), prox, args, options, limit, *flags)
+    solution = _compile.call(
+        _solve, f, _checks.start_leaves(x0), prox, args, options, limit, *flags
+    )
     warn_unless_converged(solution)
     return solution
 

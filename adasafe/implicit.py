@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from adasafe import _sharding, _tree as tree
+from adasafe import _sharding
+from adasafe import _tree as tree
 from adasafe._closure import hoist
 from adasafe._measure import weigh
 from adasafe._tree import PyTree
@@ -59,7 +60,9 @@ def _solution_jvp(primals: tuple[PyTree, Equation], tangents: tuple[PyTree, Equa
     # product with a matrix of zeros, and turn an infinite bound into NaN.
     leaves, structure = jax.tree.flatten(equation)
     changes = structure.flatten_up_to(tangents[1])
-    varied = [i for i, t in enumerate(changes) if type(t) is not jax.custom_derivatives.SymbolicZero]
+    varied = [
+        i for i, t in enumerate(changes) if type(t) is not jax.custom_derivatives.SymbolicZero
+    ]
 
     def right_side(*values: Array) -> PyTree:
         replaced = dict(zip(varied, values, strict=True))

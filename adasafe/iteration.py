@@ -59,7 +59,9 @@ def forward_point(iterate: Iterate) -> PyTree:
 
 def stepsizes(stepsize: Array, metric: PyTree) -> PyTree:
     """The stepsize of each coordinate."""
-    return stepsize if metric is None else jax.tree.map(lambda d: tree.like(stepsize, d) / d, metric)
+    return (
+        stepsize if metric is None else jax.tree.map(lambda d: tree.like(stepsize, d) / d, metric)
+    )
 
 
 def advance(

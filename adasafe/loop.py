@@ -38,7 +38,7 @@ def run(
     step: Callable[[State], State],
     state: State,
     *,
-    burst: int = 32,
+    burst: int = 16,
     report: Report | None = None,
 ) -> State:
     """Apply `step` while `running`. `step` must leave a finished state as it is."""
@@ -89,7 +89,9 @@ def _single(plan: Plan, constants: list[Array], state: State) -> State:
     return _sharding.while_loop(lambda carry: carry[1], reported_burst, (state, jnp.array(True)))[0]
 
 
-def _burst(running: Callable[..., Array], step: Callable[..., State], state: State, n: int) -> State:
+def _burst(
+    running: Callable[..., Array], step: Callable[..., State], state: State, n: int
+) -> State:
     return _sharding.while_loop(
         lambda carry: (carry[1] < n) & running(carry[0]),
         lambda carry: (step(carry[0]), carry[1] + 1),

@@ -36,7 +36,9 @@ class Blocks(Prox):
                 return None
 
         values = jax.tree.leaves(self._map(part_value, x))
-        return tree.total([jnp.asarray(value).astype(tree.real_dtype(x)) for value in values] or 0.0)
+        return tree.total(
+            [jnp.asarray(value).astype(tree.real_dtype(x)) for value in values] or 0.0
+        )
 
     def _coarsen(self, metric: PyTree) -> PyTree:
         def coarsen(part: Any, metric: PyTree) -> PyTree:
