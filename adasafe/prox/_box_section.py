@@ -101,7 +101,7 @@ def _correction(x: Array, free: Array, normal: Array, offset: Array) -> Array:
 def _search(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -> Any:
     """v − shift · normal, the shift, and which coordinates are free."""
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: Any) -> Any:
         moved, total, _, _, passes = state
         shift, free = _shift(moved, lower, upper, normal, offset)
         moved = moved - shift * normal
@@ -138,5 +138,9 @@ def _shift(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -
     low, high = jax.lax.while_loop(lambda bracket: jnp.any(between(bracket)), narrow, (-far, far))
     pinned = jnp.where(level, (v <= lower) | (v >= upper), (enters >= high) | (leaves <= low))
     bound = jnp.where(level, clip(v, lower, upper), jnp.where(enters >= high, first, last))
-    shift = _correction(jnp.where(pinned, bound, v), ~pinned, normal, offset)
+    x = jnp.where(pinned, bound, v)
+    # With nothing free, the plane is met at an end, where rounding has merged two kinks.
+    end = jnp.where(jnp.sum(normal * x) > offset, high, low)
+    stuck = jnp.all(pinned | level) & jnp.isfinite(end)
+    shift = jnp.where(stuck, end, _correction(x, ~pinned, normal, offset))
     return jnp.clip(shift, low, high), ~pinned

@@ -17,7 +17,6 @@ from adasafe.prox._numerics import divided, length, ravel, times, weighted
 def block_threshold(v: Array, norm: Array, threshold: Array) -> Array:
     """Shorten a vector whose length is `norm` by `threshold`, and no further than to zero."""
     killed = norm < threshold  # strict, so that a zero threshold leaves the identity
-    # Dividing v, not the threshold, keeps every power of the norm out of the derivatives.
     direction = divided(v, jnp.where(killed | (norm == 0), 1, norm))
     return jnp.where(killed, 0, v - times(jnp.where(killed, 0, threshold), direction))
 

@@ -25,7 +25,16 @@ from adasafe.prox._arguments import (
 )
 from adasafe.prox._base import Prox
 from adasafe.prox._euclidean import block_threshold
-from adasafe.prox._numerics import length, ravel, ravel_like, root, squares, unit_of, weighted
+from adasafe.prox._numerics import (
+    length,
+    ravel,
+    ravel_like,
+    root,
+    segment_sums,
+    squares,
+    unit_of,
+    weighted,
+)
 from adasafe.prox._separable import l1_value, soft_threshold
 
 
@@ -35,10 +44,8 @@ class _Grouped(Prox):
     _homogeneous = True
 
     if TYPE_CHECKING:
-        strength: PyTree
-        groups: Any
-        axis: Axis | None
-        num_groups: int | None
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def _prepare(self) -> None:
         self._set_numbers("strength")
@@ -103,7 +110,8 @@ class _Grouped(Prox):
             )
         flat, unravel = ravel(metric)
         labels = self._labels(metric)
-        sums, sizes = (self._sums(terms, labels) for terms in (flat, jnp.ones_like(flat)))
+        sums = jax.ops.segment_sum(flat, labels, self.num_groups)
+        sizes = jnp.bincount(labels, length=self.num_groups).astype(flat.dtype)
         return unravel(tree.ratio(sums, sizes)[labels])
 
     def _labels(self, x: PyTree) -> Array:
@@ -117,12 +125,9 @@ class _Grouped(Prox):
             )
         return jnp.ravel(self.groups)
 
-    def _sums(self, terms: Array, labels: Array) -> Array:
-        return jax.ops.segment_sum(terms, labels, self.num_groups)
-
     def _norms(self, flat: Array, labels: Array) -> Array:
         unit = unit_of(flat)
-        return unit * root(self._sums(squares(flat, unit), labels))
+        return unit * root(segment_sums(squares(flat, unit), labels, self.num_groups))
 
 
 def _dense_labels(groups: Any, strength_shape: tuple[int, ...]) -> tuple[Any, int]:
@@ -177,12 +182,6 @@ class SparseGroupLasso(_Grouped):
     groups: Any = None
     axis: Axis | None = dataclasses.field(default=None, kw_only=True, metadata=STATIC)
     num_groups: int | None = dataclasses.field(init=False, metadata=STATIC)
-
-    def __init__(
-        self, l1: PyTree, strength: PyTree, groups: Any = None, *, axis: Axis | None = None
-    ) -> None:
-        self._set(l1=l1, strength=strength, groups=groups, axis=axis)
-        self.__post_init__()
 
     def _prepare(self) -> None:
         self._set_numbers("l1")

@@ -121,12 +121,16 @@ def indicator(inside: Array, x: PyTree) -> Array:
     return jnp.where(inside, 0, jnp.inf).astype(tree.real_dtype(x))
 
 
+def segment_sums(terms: Array, labels: Array, count: int) -> Array:
+    """The sum for each label. A plain scatter adds in sequence, and loses digits on long runs."""
+    # Rounded to the spacing of the floats near `large`, the terms add up without error.
+    large = 2 * jnp.sum(jnp.abs(frozen(terms)))
+    coarse = (large + frozen(terms)) - large
+    exact, rest = (jax.ops.segment_sum(part, labels, count) for part in (coarse, terms - coarse))
+    return exact + rest
+
+
 def run_means(x: Array, runs: Array) -> Array:
-    """Replace each entry by the mean of its run; `runs` holds sorted labels below len(x)."""
-
-    def sums(terms: Array) -> Array:
-        return jax.ops.segment_sum(terms, runs, len(x), indices_are_sorted=True)[runs]
-
-    sizes = sums(jnp.ones_like(runs)).astype(x.dtype)
-    rough = frozen(sums(x) / sizes)
-    return rough + sums(x - rough) / sizes  # the second pass removes the rounding of long sums
+    """Replace each entry by the mean of its run; `runs` holds labels below len(x)."""
+    sizes = jnp.bincount(runs, length=len(x)).astype(x.dtype)
+    return segment_sums(x, runs, len(x))[runs] / sizes[runs]

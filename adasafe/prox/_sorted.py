@@ -74,8 +74,7 @@ def _pools(z: Array) -> Array:
 
     # The current run is z[start : end + 1]. Each earlier one is on record at its last index.
     def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        start, end, total, starts, totals = state
-        last_start, last_total = starts[start - 1], totals[start - 1]
+        start, end, total, last_start, last_total, starts, totals = state
         last_mean = last_total / jnp.maximum(start - last_start, 1).astype(z.dtype)
         merge = (start > 0) & (last_mean < total / (end + 1 - start).astype(z.dtype))
         start = jnp.where(merge, last_start, start)
@@ -83,10 +82,12 @@ def _pools(z: Array) -> Array:
         starts, totals = starts.at[end].set(start), totals.at[end].set(total)
         stay = merge | (end == n - 1)
         end = jnp.where(stay, end, end + 1)
-        return jnp.where(stay, start, end), end, jnp.where(stay, total, z[end]), starts, totals
+        start, total = jnp.where(stay, start, end), jnp.where(stay, total, z[end])
+        # Read for the next step now: XLA copies an array that is read before it is written.
+        return start, end, total, starts[start - 1], totals[start - 1], starts, totals
 
     # A step merges or advances, each fewer than n times. A fixed count stays linear under vmap.
     zero = jnp.zeros((), jnp.int32)
-    state = (zero, zero, z[0], jnp.zeros(n, jnp.int32), jnp.zeros_like(z))
+    state = (zero, zero, z[0], zero, z[0], jnp.zeros(n, jnp.int32), jnp.zeros_like(z))
     *_, starts, _ = jax.lax.fori_loop(0, 2 * n, step, state)
     return jax.lax.cummin(starts, reverse=True)

@@ -93,32 +93,37 @@ def _jumps(v: Array, threshold: Array) -> Array:
     def side(corner: Array) -> Array:
         return jnp.where((corner < 2) | (corner >= 2 * n), 0, 2 * (corner & 1) - 1).astype(v.dtype)
 
+    def inward(corner: Array) -> Array:
+        return 1 - 2 * (corner & 1)
+
     def slope(a: Array, b: Array) -> Array:
         i, j = a >> 1, b >> 1
         rise = sums[j] - sums[i]
         width = jnp.where(i == j, 1, j - i).astype(v.dtype)
         return (rise[0] + rise[1] + weighted(threshold, side(b) - side(a))) / width
 
-    # funnel[low : high + 1] runs from the newest floor corner, back to the last corner that is
+    # The funnel runs from the newest floor corner, back to the last corner that is
     # certain, and on to the newest ceiling corner. A new corner removes from its own end those
     # that it sees past; its predecessor on the shortest path is the one that then is outermost.
     def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        new, low, high, funnel, previous = state
-        ceiling = (new & 1) == 1
-        end, inward = jnp.where(ceiling, high, low), 1 - 2 * (new & 1)
-        outer, inner = funnel[end], funnel[end + inward]
+        new, end, other_end, outer, inner, funnel, previous = state
         onward, behind = slope(outer, new), slope(inner, outer)
-        sees_past = jnp.where(ceiling, onward < behind, onward > behind)
-        remove = sees_past & (low < high) & (inner >> 1 != new >> 1)
+        sees_past = jnp.where(new & 1 == 1, onward < behind, onward > behind)
+        remove = sees_past & (end != other_end) & (inner >> 1 != new >> 1)
         add = ~remove & (new < 2 * n)
-        funnel, previous = funnel.at[end - inward].set(new), previous.at[new].set(outer)
-        end = jnp.where(remove, end + inward, jnp.where(add, end - inward, end))
-        low, high = jnp.where(ceiling, low, end), jnp.where(ceiling, end, high)
-        return jnp.where(add, new + 1, new), low, high, funnel, previous
+        beyond = end - inward(new)
+        funnel, previous = funnel.at[beyond].set(new), previous.at[new].set(outer)
+        end = jnp.where(remove, end + inward(new), end)
+        # Floor and ceiling corners alternate, so after adding one the ends trade places.
+        end, other_end = jnp.where(add, other_end, end), jnp.where(add, beyond, other_end)
+        new = jnp.where(add, new + 1, new)
+        # Read for the next step now: XLA copies an array that is read before it is written.
+        return new, end, other_end, funnel[end], funnel[end + inward(new)], funnel, previous
 
     # Each corner is added and removed at most once. A fixed count stays linear under vmap.
-    blank, middle = jnp.zeros(2 * n + 1, jnp.int32), jnp.int32(n)
-    *_, previous = jax.lax.fori_loop(0, 4 * n, step, (jnp.int32(2), middle, middle, blank, blank))
+    blank, middle, origin = jnp.zeros(2 * n + 1, jnp.int32), jnp.int32(n), jnp.int32(0)
+    state = (jnp.int32(2), middle, middle, origin, origin, blank, blank)
+    *_, previous = jax.lax.fori_loop(0, 4 * n, step, state)
 
     def walk_back(corner: Array, position: Array) -> tuple[Array, Array]:
         here = corner >> 1 == position
