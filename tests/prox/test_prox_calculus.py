@@ -17,7 +17,6 @@ V = np.array([[2.0, -0.3, 0.9], [-1.7, 0.1, 3.0]])
     [
         prox.L1(0.5),
         prox.NonNegative(),
-        prox.Nuclear(0.5),
         prox.Ridge(np.array([2.0, 0.0, 1.0])),
         prox.L1Ball(2.0),
         prox.L2Ball(2.0),

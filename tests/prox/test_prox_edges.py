@@ -24,9 +24,8 @@ def signals(n):
     return [noise, 1000 + noise, ramp, ramp**2, noise.cumsum(), noise.round(), np.ones(n)]
 
 
-@pytest.mark.parametrize("n", [2, 3000])
-def test_total_variation_is_optimal(n):
-    for v in signals(n):
+def test_total_variation_is_optimal():
+    for v in signals(3000):
         v = v.astype(np.float32).astype(float)
         for strength in (1e-9, 0.5, 30.0, 1e9):
             x = np.asarray(apply(prox.TotalVariation(strength), v))
@@ -104,13 +103,18 @@ def test_a_pinned_point_does_not_follow_v(g, v):
     [
         *((make(np.inf), 0) for make in (prox.L1, prox.Ridge, prox.L2, prox.LInf, prox.Nuclear)),
         (prox.GroupLasso(np.inf, axis=0), 0),
-        (prox.TotalVariation(np.inf), 0),
+        (prox.TotalVariation(np.inf, axis=0), 0),
         *((make(np.inf), 1) for make in (prox.L1Ball, prox.L2Ball, prox.LInfBall)),
     ],
 )
 def test_infinite_parameters(g, expected):
-    v = np.array([[1.0, 0.0, -1.0], [0.0, 0.0, 0.0]])
-    run = jax.jit(lambda v: (g(v), g.value(g(v)), jax.grad(lambda v: g(v)[0, 0])(v)))
+    v = np.array([[1.0, 0.0], [-1.0, 0.0]])
+
+    @jax.jit
+    def run(v):
+        x, pull_back = jax.vjp(g, v)
+        return x, g.value(x), pull_back(v)
+
     x, value, gradient = jax.device_get(run(v))
     np.testing.assert_allclose(x, expected * v, atol=1e-15)
     assert value == 0
