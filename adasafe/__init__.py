@@ -1,6 +1,6 @@
 """Minimise f(x) + g(x) in JAX, with no stepsize, Lipschitz constant or line search."""
 
-from adasafe import prox, rules
+from adasafe import plot, prox, rules
 from adasafe.api import solve
 from adasafe.driver import State
 from adasafe.solution import ConvergenceWarning, Solution, Status, Trace
@@ -15,6 +15,7 @@ __all__ = [
     "Trace",
     "as_optax",
     "init",
+    "plot",
     "prox",
     "rules",
     "solve",

@@ -1,0 +1,165 @@
+"""Derivatives of the solution against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import adasafe
+from adasafe import prox
+from benchmarks.problems import least_squares, mean_logistic
+from tests.common import distance, finite_difference, regression
+
+A, b = regression(12, 30)  # more columns than rows
+
+
+def lasso(strength, b=b, scale=1.0, **options):
+    f = lambda x: scale * least_squares(x, A, b)
+    return adasafe.solve(f, np.zeros(30), prox.L1(scale * strength), **options)
+
+
+def lasso_derivatives(x):
+    """With respect to the strength and to b."""
+    support = np.asarray(x) != 0
+    inverse = np.zeros((30, 30))
+    inverse[np.ix_(support, support)] = np.linalg.inv(A[:, support].T @ A[:, support])
+    return -inverse @ np.sign(x), inverse @ A.T
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_wide_lasso_at_any_scale(mode):
+    jacobians = jax.jit(mode(lambda *inputs: lasso(*inputs).x, argnums=(0, 1)))
+    expected = lasso_derivatives(lasso(1.0).x)
+    for scale in (1.0, 1e-8, 1e8):
+        for got, wanted in zip(jacobians(1.0, b, scale), expected, strict=True):
+            assert_allclose(got, wanted, atol=1e-8)
+
+
+def test_float32():
+    expected, _ = lasso_derivatives(lasso(1.0).x)
+    data = A.astype("float32"), b.astype("float32")
+
+    def total(strength, scale):
+        f = lambda x: scale * least_squares(x, *data)
+        return adasafe.solve(f, np.zeros(30), prox.L1(scale * strength)).x.sum()
+
+    with jax.enable_x64(False):
+        gradient = jax.jit(jax.grad(total))
+        for scale in (1.0, 1e-4, 1e4):
+            assert_allclose(gradient(1.0, scale), expected.sum(), rtol=1e-3)
+
+
+def test_grad_and_vmap_in_either_order():
+    strengths = np.array([0.5, 1.0, 3.0])
+    total = lambda strength: lasso(strength).x.sum()
+    expected = [lasso_derivatives(x)[0].sum() for x in jax.vmap(lasso)(strengths).x]
+    assert_allclose(jax.vmap(jax.grad(total))(strengths), expected, rtol=1e-7)
+    assert_allclose(
+        jax.grad(lambda s: jax.vmap(jax.jit(total))(s).sum())(strengths), expected, 1e-7
+    )
+
+
+@pytest.mark.parametrize(
+    "second",
+    [jax.hessian, lambda f: jax.jacrev(jax.jacrev(f)), lambda f: jax.jacfwd(jax.jacfwd(f))],
+)
+def test_second_derivatives_of_a_logistic_fit(second):
+    def loss(parameters):
+        f = lambda x: mean_logistic(x, A[:, :6], np.sign(b)) + parameters[1] * jnp.sum(x**2)
+        sol = adasafe.solve(f, np.zeros(6), prox.L1(parameters[0]), tol=1e-13)
+        return jnp.sum(jnp.sin(sol.x)) + sol.objective
+
+    point, value = np.array([0.05, 0.1]), jax.jit(loss)
+    expected = finite_difference(lambda p: finite_difference(value, p, 1e-5), point, 1e-4)
+    assert_allclose(jax.jit(second(loss))(point), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda t: prox.Box(-t / 4, jnp.array([t, np.inf, t, t, t, t])),
+        lambda t: prox.Simplex(2 * t),
+        lambda t: prox.L2Ball(t),
+        lambda t: prox.GroupLasso(6 * t, [0, 0, 1, 2, 2, 2]),
+        lambda t: prox.TotalVariation(4 * t),
+        lambda t: lambda v, stepsize: v / (1 + t * stepsize),
+    ],
+    ids=["box", "simplex", "ball", "groups", "total variation", "closure"],
+)
+def test_the_parameters_of_a_prox_and_the_data(make):
+    def outputs(parameters):
+        def f(x, target):
+            return least_squares(x, A[:, :6], target), jnp.sum(x**3) * target[0]
+
+        args = (b + parameters[1] * np.arange(12),)
+        sol = adasafe.solve(f, np.zeros(6), make(parameters[0]), args=args, has_aux=True, tol=1e-11)
+        return jnp.append(sol.x, jnp.stack([sol.objective, sol.aux]))
+
+    point = np.array([1.0, 0.01])
+    expected = finite_difference(jax.jit(outputs), point)
+    assert_allclose(jax.jit(jax.jacrev(outputs))(point), expected, atol=2e-5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_complex_unknowns_with_a_preconditioner(mode):
+    matrix = A[:, :3] + 1j * A[:, 3:6]
+
+    def fit(parameters):
+        f = lambda x: distance(matrix @ x, b * (1 + 1j * parameters[1]))
+        x0 = np.zeros(3, complex)
+        x = adasafe.solve(f, x0, prox.L1(parameters[0]), precondition=[1, 3, 9], tol=1e-11).x
+        return jnp.stack([x.real, x.imag])
+
+    point = np.array([2.0, 0.4])
+    assert_allclose(jax.jit(mode(fit))(point), finite_difference(jax.jit(fit), point), atol=1e-6)
+
+
+def test_a_vertex_follows_its_bounds_and_ignores_the_start():
+    corner = lambda x0, upper: adasafe.solve(jnp.sum, x0, prox.Box(-upper, upper)).x.sum()
+    by_start, by_bound = jax.grad(corner, (0, 1))(np.zeros(3), 2.0)
+    assert not by_start.any()
+    assert by_bound == pytest.approx(-3)
+
+
+def test_an_f_with_a_custom_vjp():
+    @jax.custom_vjp
+    def f(x, target):
+        return distance(x, target)
+
+    f.defvjp(lambda x, t: (f(x, t), x - t), lambda error, c: (c * error, -c * error))
+    fit = lambda target: adasafe.solve(f, np.zeros(2), prox.L1(1), args=(target,)).x
+    target = np.array([3.0, 0.5])
+    assert_allclose(fit(target), [2, 0], atol=1e-8)
+    assert_allclose(jax.jacrev(fit)(target), [[1, 0], [0, 0]], atol=1e-8)
+
+
+def test_a_failed_solve_has_no_derivative_but_can_be_masked():
+    limits = np.array([10_000, 3])
+    fits = lambda strength: jax.vmap(lambda limit: lasso(strength, max_iter=limit))(limits)
+
+    def loss(strength, mask):
+        sols = fits(strength)
+        return jnp.where(sols.converged | ~mask, sols.x.sum(axis=1), 0).sum()
+
+    gradient = jax.jit(jax.grad(loss))
+    assert np.isnan(gradient(1.0, False))
+    assert gradient(1.0, True) == pytest.approx(lasso_derivatives(lasso(1.0).x)[0].sum())
+
+
+def test_a_solution_that_is_not_unique():
+    # Of a wide least-squares fit only the prediction is determined; x itself has no gradient.
+    def loss(target, weights):
+        return weights @ adasafe.solve(least_squares, np.zeros(30), args=(A, target)).x
+
+    gradient = jax.jit(jax.grad(loss))
+    assert_allclose(gradient(b, A[0]), np.eye(12)[0], atol=1e-8)
+    assert np.isnan(gradient(b, np.eye(30)[0])).all()
+
+
+def test_the_memory_of_a_gradient_does_not_depend_on_the_iterations():
+    def scratch(max_iter):
+        gradient = jax.jit(jax.grad(lambda strength: lasso(strength, max_iter=max_iter).x.sum()))
+        return gradient.lower(1.0).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(10) == scratch(10**8)

@@ -1,0 +1,113 @@
+"""`as_optax` is the iteration of `solve`, and a good citizen of optax."""
+
+from functools import partial
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import adasafe
+from adasafe import prox, rules
+from benchmarks.problems import least_squares
+from tests.common import ADAPTIVE_RULES, distance, regression, rule_name
+
+A, b = regression()
+loss = lambda x: least_squares(x, A, b)
+SOLUTION = partial(adasafe.solve, least_squares, np.zeros(8), args=(A, b))
+
+
+def train(optimiser, f, params, steps, state=None, with_value=False):
+    def step(carry, _):
+        params, state = carry
+        value, grads = jax.value_and_grad(f)(params)
+        extra = {"value": value} if with_value else {}
+        updates, state = optimiser.update(grads, state, params, **extra)
+        params = optax.apply_updates(params, updates)
+        return (params, state), params
+
+    start = params, optimiser.init(params) if state is None else state
+    (params, state), history = jax.lax.scan(step, start, length=steps)
+    return params, state, history
+
+
+@pytest.mark.parametrize("rule", [*ADAPTIVE_RULES, rules.Fixed(0.01)], ids=rule_name)
+def test_the_iterates_are_those_of_solve(rule):
+    optimiser = adasafe.as_optax(prox.L1(2.0), rule, initial_stepsize=0.01)
+    _, state, history = train(optimiser, loss, jnp.zeros(8), 12)
+    trace = SOLUTION(prox.L1(2.0), rule=rule, initial_stepsize=0.01, trace=True).trace
+    objectives = [loss(x) + 2 * np.abs(x).sum() for x in np.asarray(history)]
+    assert_allclose(objectives, trace.objective[:12], rtol=1e-10)
+    assert state.stepsize == pytest.approx(trace.stepsize[11])
+    assert state.residual == pytest.approx(trace.residual[10])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_it_converges_without_a_stepsize_and_stays_there(dtype):
+    def run(strength):
+        return train(adasafe.as_optax(prox.L1(strength)), loss, jnp.ones(8, dtype), 3000)
+
+    strengths = np.array([0.0, 2.0, 1e3])
+    params, state, history = jax.jit(jax.vmap(run))(strengths)
+    expected = np.array([SOLUTION(prox.L1(strength)).x for strength in strengths])
+    assert np.abs(history[:, 200:] - expected[:, None]).max() < 1e-4
+    assert np.array_equal(params == 0, expected == 0)
+    assert np.all(state.residual < 1e-2)
+
+
+def test_the_value_keeps_it_inside_the_domain_of_a_logarithm():
+    f = lambda x: jnp.sum(x - jnp.log(x))
+    optimiser = adasafe.as_optax(initial_stepsize=100.0)
+    assert_allclose(train(optimiser, f, jnp.full(2, 3.0), 60, with_value=True)[0], 1)
+
+
+def test_chain_and_partition():
+    f = lambda p: loss(p["w"]) + distance(p["other"], 3.0)
+    # Weight decay ahead of it in a chain makes the lasso an elastic net.
+    sparse = optax.chain(optax.add_decayed_weights(4.0), adasafe.as_optax(prox.L1(2.0)))
+    optimiser = optax.partition(
+        {"sparse": sparse, "sgd": optax.sgd(0.5), "unused": adasafe.as_optax()},
+        {"w": "sparse", "other": "sgd"},
+    )
+    params, _, _ = train(optimiser, f, {"w": jnp.zeros(8), "other": jnp.zeros(2)}, 100)
+    assert_allclose(params["w"], SOLUTION(prox.ElasticNet(2.0, 4.0)).x, atol=1e-7)
+    assert_allclose(params["other"], 3)
+
+
+def test_inject_hyperparams():
+    def make(strength, first):
+        return adasafe.as_optax(prox.L1(strength), initial_stepsize=first)
+
+    optimiser = optax.inject_hyperparams(make)(strength=10.0, first=0.01)
+    params, state, _ = train(optimiser, loss, jnp.zeros(8), 200)
+    state.hyperparams["strength"] = jnp.full_like(state.hyperparams["strength"], 2)
+    params, _, _ = train(optimiser, loss, params, 200, state)
+    assert_allclose(params, SOLUTION(prox.L1(2.0)).x, atol=1e-7)
+
+    direct = optax.inject_hyperparams(adasafe.as_optax, static_args="prox")
+    optimiser = direct(prox.L1(2.0), rules.AdaPG(), initial_stepsize=0.01)
+    assert_allclose(train(optimiser, loss, jnp.zeros(8), 200)[0], params, atol=1e-7)
+    with pytest.raises(TypeError, match="static_args"):
+        optax.inject_hyperparams(adasafe.as_optax)(prox.L1(2.0)).init(params)
+
+
+def test_the_state_survives_a_checkpoint(tmp_path):
+    optimiser = adasafe.as_optax(prox.L1(2.0))
+    params, state, _ = train(optimiser, loss, jnp.zeros(8), 6)
+    np.savez(tmp_path / "state.npz", *jax.tree.leaves(state))
+    with np.load(tmp_path / "state.npz", allow_pickle=False) as stored:
+        restored = jax.tree.unflatten(jax.tree.structure(optimiser.init(params)), stored.values())
+    chex.assert_trees_all_equal(
+        train(optimiser, loss, params, 6, restored)[0], train(optimiser, loss, jnp.zeros(8), 12)[0]
+    )
+
+
+def test_mistakes():
+    optimiser, x = adasafe.as_optax(), jnp.zeros(2)
+    with pytest.raises(ValueError, match="`params`"):
+        optimiser.update(x, optimiser.init(x))
+    negative = jax.jit(lambda s: train(adasafe.as_optax(prox.L1(s)), loss, jnp.zeros(8), 3)[0])
+    assert np.isnan(negative(-1.0)).all()
