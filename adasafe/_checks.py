@@ -14,11 +14,11 @@ from adasafe._node import Node, Requirement, as_numbers, non_negative, positive
 from adasafe._tree import PyTree
 from adasafe.problem import Blocks, is_part
 from adasafe.prox._arguments import as_floats
-from adasafe.rules import Anderson, Fixed, Safeguard
+from adasafe.rules import Fixed
+from adasafe.rules._default import DEFAULT_RULE
 from adasafe.rules._protocol import Rule
 from adasafe.rules._safeguard import is_oracle
 
-DEFAULT_RULE = Safeguard(Anderson(free_set=True))
 
 
 class Options(Node):
