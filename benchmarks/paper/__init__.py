@@ -1,0 +1,1 @@
+"""The experiments of Ou and Themelis, and the held-out test of the default rule."""
