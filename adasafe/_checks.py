@@ -20,7 +20,6 @@ from adasafe.rules._protocol import Rule
 from adasafe.rules._safeguard import is_oracle
 
 
-
 class Options(Node):
     """The arguments that every way of running the method shares."""
 

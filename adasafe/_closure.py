@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
 
@@ -25,3 +26,20 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Partial:
 def without_derivative(compute: Callable[[], Any]) -> Any:
     """The result of `compute()`, with no tangent ever entering it."""
     return jax.lax.stop_gradient(hoist(compute))()
+
+
+def jvp_of_varied(function: Callable[[Any], Any], primal: Any, tangent: Any) -> Any:
+    """The tangent of `function(primal)`, inside a `custom_jvp` rule that takes symbolic zeros.
+
+    Leaves that do not vary are left out: a zero tangent of the data would cost a product with a
+    matrix of zeros, and would turn an infinite bound into NaN.
+    """
+    leaves, structure = jax.tree.flatten(primal)
+    changes = structure.flatten_up_to(tangent)
+    varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def restricted(*values: Any) -> Any:
+        replaced = dict(zip(varied, values, strict=True))
+        return function(structure.unflatten(replaced.get(i, v) for i, v in enumerate(leaves)))
+
+    return jax.jvp(restricted, [leaves[i] for i in varied], [changes[i] for i in varied])[1]

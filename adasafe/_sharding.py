@@ -62,3 +62,15 @@ def on_each_device(
         axis_names=frozenset(axes),
         check_vma=False,
     )(*args)
+
+
+def is_spread(values: PyTree) -> bool:
+    """Whether the compiler may be splitting any of these arrays over several devices."""
+    for leaf in jax.tree.leaves(values):
+        sharding = jax.typeof(leaf).sharding
+        mesh = sharding.mesh
+        if any(axis is not None for axis in sharding.spec):
+            return True
+        if not mesh.empty and any(mesh.shape[axis] > 1 for axis in mesh.auto_axes):
+            return True
+    return False

@@ -97,6 +97,12 @@ def totals(terms: dict[str, PyTree]) -> dict[str, Array]:
     }
 
 
+def norms(**vectors: PyTree) -> dict[str, Array]:
+    """The `norm` of several trees of one shape."""
+    squares = totals({name: products(vector, vector) for name, vector in vectors.items()})
+    return {name: jnp.sqrt(square) for name, square in squares.items()}
+
+
 def _sums(arrays: tuple[Array, ...]) -> Sequence[Array]:
     first = arrays[0]
     # One many-output reduction is the cheapest, but it adds in sequence, which loses digits on

@@ -1,5 +1,6 @@
 """`solve`: check the input, choose a route, and build the `Solution`."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,9 +17,15 @@ from adasafe._closure import without_derivative
 from adasafe._node import requirements_hold
 from adasafe._precondition import metric_for
 from adasafe._tree import PyTree
+from adasafe.driver import Outcome, Settings
+from adasafe.linear import route
+from adasafe.linear.model import Model
+from adasafe.losses._base import Loss
 from adasafe.problem import Problem
 from adasafe.rules._protocol import Rule
 from adasafe.solution import ConvergenceWarning, Solution, Status
+
+WithAux = Callable[[PyTree], tuple[Array, Any]]
 
 
 def solve(
@@ -82,18 +89,40 @@ def warn_unless_converged(solution: Solution) -> None:
 
 
 def pose(
-    f: Callable[[PyTree], tuple[Array, Any]], x0: PyTree, prox: PyTree, options: _checks.Options
-) -> tuple[Problem, PyTree, driver.Settings]:
-    """The problem, its starting point and its settings, checked against each other."""
+    f: Callable[..., Any],
+    x0: PyTree,
+    prox: PyTree,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    options: _checks.Options,
+) -> tuple[WithAux, Problem, PyTree, Settings]:
+    """The arguments, checked against each other and in the form that the routes take."""
     x0 = _checks.unknowns(x0)
-    problem = Problem.of(lambda x: f(x)[0], prox)
-    valid = requirements_hold((prox, options))
+    function = jax.jit(_checks.scalar_function(f, args, has_aux))
+    problem = Problem.of(lambda x: function(x)[0], prox)
     # Under shard_map, x is a device's own as soon as anything that determines it is.
     numbers = [leaf for leaf in jax.tree.leaves(options) if _compile.is_array(leaf)]
-    outputs = f(x0)[0], _checks.prox_output(problem.prox, x0)
+    outputs = function(x0)[0], _checks.prox_output(problem.prox, x0)
     x0 = _sharding.vary_like(x0, (x0, outputs, numbers))
-    settings = driver.Settings(options.chosen_rule, options.tol, options.first_stepsize, valid)
-    return problem, x0, settings
+    valid = requirements_hold((f, prox, options))
+    settings = Settings(options.chosen_rule, options.tol, options.first_stepsize, valid)
+    return function, problem, x0, settings
+
+
+def takes_fast_route(f: Any, options: _checks.Options) -> bool:
+    return isinstance(f, Loss) and options.rule is None
+
+
+def choose_route(
+    f: Any, x0: PyTree, problem: Problem, options: _checks.Options, many: bool = False
+) -> Callable[[Problem, PyTree, Settings], Outcome]:
+    """The minimiser for `f`, with the set-up done that `many` solves can share."""
+    metric = metric_for(options.precondition, problem, x0)
+    minimise: Callable[..., Outcome] = driver.minimise
+    if takes_fast_route(f, options):
+        model = Model.of(f, x0)
+        minimise = functools.partial(route.minimise, model.for_many_solves() if many else model)
+    return lambda problem, x, settings: minimise(problem, x, settings._replace(metric=metric))
 
 
 def _solve(
@@ -107,20 +136,15 @@ def _solve(
     trace_length: int | None,
     progress: bool,
 ) -> Solution:
-    function = jax.jit(_checks.scalar_function(f, args, has_aux))
-    problem, x0, settings = pose(function, x0, prox, options)
+    function, problem, x0, settings = pose(f, x0, prox, args, has_aux, options)
     settings = settings._replace(max_iter=max_iter, trace_length=trace_length, progress=progress)
-
-    def minimise() -> driver.Outcome:
-        metric = metric_for(options.precondition, problem, x0)
-        return driver.minimise(problem, x0, settings._replace(metric=metric))
-
-    return conclude(function, problem, without_derivative(minimise))
+    outcome = without_derivative(
+        lambda: choose_route(f, x0, problem, options)(problem, x0, settings)
+    )
+    return conclude(function, problem, outcome)
 
 
-def conclude(
-    f: Callable[[PyTree], tuple[Array, Any]], problem: Problem, outcome: driver.Outcome
-) -> Solution:
+def conclude(f: WithAux, problem: Problem, outcome: Outcome) -> Solution:
     converged = outcome.status == int(Status.CONVERGED)
     solved = converged | (outcome.status == int(Status.STALLED))
     x = implicit.differentiable(outcome.x, problem, outcome.metric, outcome.stepsize, solved)

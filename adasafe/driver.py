@@ -8,6 +8,7 @@ from jax import Array
 
 from adasafe import _tree as tree
 from adasafe import iteration, loop, progress, retry, stopping
+from adasafe._measure import Point
 from adasafe._tree import PyTree
 from adasafe.problem import Problem
 from adasafe.rules._protocol import Rule
@@ -60,6 +61,9 @@ class Settings(NamedTuple):
     initial_stepsize: Array | None
     valid: Array  # whether the traced parameters are in range
     metric: PyTree = None
+    tol_cap: Array | float = float(
+        "inf"
+    )  # on the default tolerance, if known from an earlier start
     max_iter: Array | int = 0
     trace_length: int | None = None
     progress: bool = False
@@ -79,11 +83,10 @@ class Outcome(NamedTuple):
     trace: Trace | None
 
 
-def begin(problem: Problem, x0: PyTree, settings: Settings) -> State:
-    point = problem.evaluate(x0)
+def begin(point: Point, settings: Settings) -> State:
     iterate = iteration.start(point, settings.rule, settings.initial_stepsize, settings.metric)
-    monitor = stopping.watch(iterate, settings.tol, settings.valid)
-    trace = blank_trace(settings.trace_length, x0)
+    monitor = stopping.watch(iterate, settings.tol, settings.tol_cap, settings.valid)
+    trace = blank_trace(settings.trace_length, point.x)
     return State(iterate, monitor, jnp.ones((), jnp.int32), trace)
 
 
@@ -120,7 +123,7 @@ def finish(problem: Problem, state: State, settings: Settings) -> State:
 
 
 def minimise(problem: Problem, x0: PyTree, settings: Settings) -> Outcome:
-    return outcome(finish(problem, begin(problem, x0, settings), settings))
+    return outcome(finish(problem, begin(problem.evaluate(x0), settings), settings))
 
 
 def outcome(state: State) -> Outcome:

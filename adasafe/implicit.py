@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 
 from adasafe import _sharding
 from adasafe import _tree as tree
-from adasafe._closure import hoist
+from adasafe._closure import hoist, jvp_of_varied
 from adasafe._measure import weigh
 from adasafe._tree import PyTree
 from adasafe.iteration import stepsizes
@@ -56,20 +56,10 @@ def _solution_jvp(primals: tuple[PyTree, Equation], tangents: tuple[PyTree, Equa
     x = _solution(*primals)  # itself differentiable, which gives the higher derivatives
     gamma = stepsizes(_natural_stepsize(*jax.lax.stop_gradient((x, equation))), equation.metric)
 
-    # Only the leaves that really vary are perturbed: a zero tangent of the data would cost a
-    # product with a matrix of zeros, and turn an infinite bound into NaN.
-    leaves, structure = jax.tree.flatten(equation)
-    changes = structure.flatten_up_to(tangents[1])
-    varied = [
-        i for i, t in enumerate(changes) if type(t) is not jax.custom_derivatives.SymbolicZero
-    ]
-
-    def right_side(*values: Array) -> PyTree:
-        replaced = dict(zip(varied, values, strict=True))
-        moved = structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+    def right_side(moved: Equation) -> PyTree:
         return moved.prox(tree.sub(x, tree.scale(gamma, moved.gradient(x))), gamma)
 
-    _, change = jax.jvp(right_side, [leaves[i] for i in varied], [changes[i] for i in varied])
+    change = jvp_of_varied(right_side, equation, tangents[1])
     return x, _response(x, equation, gamma, change)
 
 

@@ -185,3 +185,12 @@ def _one_by_one(
 
     size = len(jax.tree.leaves(states)[0])
     return jax.lax.map(lambda pair: run_one(*pair), (jnp.arange(size), states))
+
+
+def in_turn(compute: Callable[[], State]) -> State:
+    """`compute()`, which `vmap` runs for one instance after another.
+
+    For nested loops whose lengths differ between instances, where a pool would mostly wait.
+    """
+    constants, structure = jax.tree.flatten(hoist(compute))
+    return jax.custom_batching.sequential_vmap(lambda *c: structure.unflatten(c)())(*constants)

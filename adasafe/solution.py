@@ -97,7 +97,8 @@ class Solution:
                 Status(code).name + (f" × {count}" if self.status.ndim else "")
                 for code, count in zip(codes, counts, strict=True)
             )
-        return "Solution(\n" + "".join(f"  {k}={v},\n" for k, v in shown.items()) + ")"
+        fields = "".join(f"  {name}={text},\n" for name, text in shown.items())
+        return f"{type(self).__name__}(\n{fields})"
 
 
 def _is_known(leaf: Any) -> bool:

@@ -71,9 +71,10 @@ def _init(
     has_aux: bool,
     options: _checks.Options,
 ) -> State:
-    problem, x0, settings = pose(_checks.scalar_function(f, args, has_aux), x0, prox, options)
+    _, problem, x0, settings = pose(f, x0, prox, args, has_aux, options)
     metric = metric_for(options.precondition, problem, x0)
-    return _sharding.vary_together(driver.begin(problem, x0, settings._replace(metric=metric)))
+    state = driver.begin(problem.evaluate(x0), settings._replace(metric=metric))
+    return _sharding.vary_together(state)
 
 
 def _step(
@@ -84,7 +85,7 @@ def _step(
     has_aux: bool,
     options: _checks.Options,
 ) -> State:
-    problem, x, settings = pose(_checks.scalar_function(f, args, has_aux), state.x, prox, options)
+    _, problem, x, settings = pose(f, state.x, prox, args, has_aux, options)
     wanted, held = settings.rule._init(x), state.iterate.rule_state
     if jax.tree.map(jnp.shape, wanted) != jax.tree.map(jnp.shape, held):
         raise ValueError("`rule` does not fit `state`; give `step` the rule that `init` was given.")

@@ -37,13 +37,18 @@ def relative_tol(x: PyTree) -> float:
     return max(16 * tree.epsilon(x), 1e-9)
 
 
-def watch(iterate: Iterate, tol: Array | None, valid: Array) -> Monitor:
+def tol_cap(x: PyTree, scale: Array) -> Array:
+    """The most that the default tolerance may become, given ‖∇f(x)‖ + L‖x‖ near the start."""
+    return jnp.where(scale > 0, TOL_DRIFT * relative_tol(x) * scale, jnp.inf)
+
+
+def watch(iterate: Iterate, tol: Array | None, cap: Array | float, valid: Array) -> Monitor:
     """The monitor before the first step. Unless `valid` and finite at x⁰, it has failed already."""
     point, dtype = iterate.point, iterate.stepsize.dtype
     size = tree.norm(weigh(iterate.metric, point.x))
     slope = tree.norm(point.grad)
     healthy = valid & jnp.isfinite(size + slope + point.value)
-    floor, cap = (0, jnp.inf) if tol is None else (tol, tol)
+    floor, cap = (0, cap) if tol is None else (tol, tol)
     return Monitor(
         status=jnp.where(healthy, RUNNING, int(Status.NONFINITE)).astype(jnp.int32),
         best_x=point.x,
@@ -68,8 +73,8 @@ def review(
     swing = jnp.where(measured, swing, monitor.swing)
     scale = measures.slope + swing
     # At a kink of f, L grows without bound, and the tolerance must not follow it.
-    uncapped = measured & (monitor.tol_cap == jnp.inf) & (scale > 0)
-    cap = jnp.where(uncapped, TOL_DRIFT * rtol * scale, monitor.tol_cap)
+    uncapped = measured & (monitor.tol_cap == jnp.inf)
+    cap = jnp.where(uncapped, tol_cap(iterate.point.x, scale), monitor.tol_cap)
     wanted = rtol * jnp.where(iterate.num_iter <= WARM_STEPS, WARM_SLACK * scale, scale)
     tol = jnp.maximum(jnp.minimum(wanted, cap), monitor.tol_floor)
 

@@ -1,0 +1,185 @@
+"""The losses. Each is a sum over the rows of `A`, not a mean, and is computed in x's dtype.
+
+`A` is an array, a SciPy sparse matrix or a `BCOO`. `weights` multiplies each row's term. With
+`intercept=True`, x is `(coefficients, intercept)`.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from adasafe._node import STATIC, Requirement, non_negative, positive
+from adasafe.losses._base import Loss
+
+
+class LeastSquares(Loss):
+    """½‖Ax − b‖². A `b` with several columns fits several outputs, and x has as many.
+
+    >>> float(LeastSquares(jnp.eye(2), jnp.array([3.0, 4.0]))(jnp.zeros(2)))
+    12.5
+    """
+
+    A: Any
+    b: Any
+    weights: Any = dataclasses.field(default=None, kw_only=True)
+    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+    _target_ranks = (1, 2)
+    _quadratic = True
+
+    def _terms(self, z: Array) -> Array:
+        return (z - self.b) ** 2 / 2
+
+    def _slopes(self, z: Array) -> Array:
+        return z - self.b
+
+    def _curvatures(self, z: Array) -> Array:
+        return jnp.ones_like(z)
+
+
+class Huber(Loss):
+    """Σ h(Ax − b), where h(r) is ½r² for |r| ≤ delta and delta (|r| − ½ delta) beyond."""
+
+    A: Any
+    b: Any
+    delta: Any
+    weights: Any = dataclasses.field(default=None, kw_only=True)
+    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._set_numbers("delta")
+        if np.ndim(self.delta) != 0:
+            raise ValueError("`delta` must be a scalar; use jax.vmap to try several.")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from super()._requirements()
+        yield positive("delta", self.delta)
+
+    def _terms(self, z: Array) -> Array:
+        slopes = self._slopes(z)
+        return slopes * (z - self.b - slopes / 2)
+
+    def _slopes(self, z: Array) -> Array:
+        error = z - self.b
+        return jnp.where(jnp.abs(error) <= self.delta, error, jnp.sign(error) * self.delta)
+
+    def _curvatures(self, z: Array) -> Array:
+        # Outliers have none, but with too few inliers a Newton model would have no minimum.
+        size = jnp.maximum(jnp.abs(z - self.b), self.delta)
+        return jnp.where(size > self.delta, 0.1 * self.delta / size, 1)
+
+
+# JAX's own derivative goes through the value, and so costs a logarithm and a second exponential.
+_softplus = jax.custom_jvp(lambda z: jax.nn.softplus(z))
+_softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
+
+
+class Logistic(Loss):
+    """Σ log(1 + exp(−yᵢ zᵢ)) for z = Ax. The labels `y` are 0/1, −1/1 or booleans."""
+
+    A: Any
+    y: Any
+    weights: Any = dataclasses.field(default=None, kw_only=True)
+    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+    _target_name = "y"
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from super()._requirements()
+
+        def binary(y: Any) -> Any:
+            y = y.astype(float)
+            return ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
+
+        found = ""
+        if not isinstance(self.y, jax.core.Tracer) and not binary(np.asarray(self.y)):
+            found = f", not {np.unique(np.asarray(self.y))[:6].tolist()}"
+        message = (
+            f"`y` must hold the labels 0/1, -1/1 or booleans{found}; pass y == positive_label, or "
+            "use Multinomial for more classes."
+        )
+        yield Requirement(binary, (self.y,), message)
+
+    def _signed(self, values: Array) -> Array:
+        return jnp.where(self.y > 0, -values, values)
+
+    def _terms(self, z: Array) -> Array:
+        return _softplus(self._signed(z))
+
+    def _slopes(self, z: Array) -> Array:
+        return self._signed(jax.nn.sigmoid(self._signed(z)))
+
+    def _curvatures(self, z: Array) -> Array:
+        return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
+
+
+class Poisson(Loss):
+    """Σ exp(zᵢ) − yᵢ zᵢ for z = Ax and counts or rates y ≥ 0."""
+
+    A: Any
+    y: Any
+    weights: Any = dataclasses.field(default=None, kw_only=True)
+    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+    _target_name = "y"
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from super()._requirements()
+        yield non_negative("y", self.y)
+
+    def _terms(self, z: Array) -> Array:
+        return jnp.exp(z) - self.y * z
+
+    def _slopes(self, z: Array) -> Array:
+        return jnp.exp(z) - self.y
+
+    def _curvatures(self, z: Array) -> Array:
+        return jnp.exp(z)
+
+    def _magnitude(self, z: Array, total: Array) -> Array:
+        return jnp.sum(self._weighted(jnp.exp(z) + self.y * jnp.abs(z)))
+
+
+class Multinomial(Loss):
+    """Σ logsumexp(zᵢ) − zᵢ[yᵢ] for z = Ax. `y` holds classes 0, 1, …; x has a column for each."""
+
+    A: Any
+    y: Any
+    weights: Any = dataclasses.field(default=None, kw_only=True)
+    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+    _least_classes: int = dataclasses.field(init=False, repr=False, metadata=STATIC)
+    _target_name = "y"
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        known = not isinstance(self.y, jax.core.Tracer)
+        highest = np.nan_to_num(np.asarray(self.y)).max(initial=0) if known else 0
+        self._set(_least_classes=int(highest) + 1)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from super()._requirements()
+        message = "`y` must hold the classes 0, 1, 2, …; use np.unique(y, return_inverse=True)."
+        yield Requirement(lambda y: (y >= 0) & (y % 1 == 0), (self.y,), message)
+
+    def _outputs(self, coefficients: Array) -> tuple[int, ...]:
+        columns = coefficients.shape[1] if coefficients.ndim == 2 else 0
+        return (max(columns, self._least_classes),)
+
+    def _is_label(self, z: Array) -> Array:
+        return self.y[:, None] == jnp.arange(z.shape[1], dtype=self.y.dtype)[None]
+
+    def _terms(self, z: Array) -> Array:
+        terms = -jnp.sum(jnp.where(self._is_label(z), jax.nn.log_softmax(z), 0), axis=1)
+        return jnp.where(self.y < z.shape[1], terms, jnp.inf)  # a traced class without a column
+
+    def _slopes(self, z: Array) -> Array:
+        return jax.nn.softmax(z) - self._is_label(z).astype(z.dtype)
+
+    def _curvatures(self, z: Array) -> Array:
+        return jax.nn.softmax(z)
+
+    def _coupling(self, z: Array) -> Array:
+        return jax.nn.softmax(z)

@@ -1,0 +1,148 @@
+"""The matrix of a linear model, dense or sparse, and the products that a fit needs of it."""
+
+import dataclasses
+import sys
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from adasafe._node import STATIC, Node
+
+CHUNK = 4
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Sparse(Node):
+    """A sparse matrix's rows, cut into short pieces of one width and padded with zeros.
+
+    Ax then gathers for every entry but scatters only once per piece, and repeated scatters to one
+    place are what make XLA's sparse products slow. Aᵀr scatters to a new place each time.
+    """
+
+    values: Array  # (pieces, width)
+    columns: Array  # (pieces, width)
+    rows: Array  # (pieces,)
+    shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
+
+    def times(self, x: Array) -> Array:
+        values = jnp.expand_dims(self.values, range(2, 1 + x.ndim))
+        first, *others = jnp.unstack(values * x.at[self.columns].get(**_UNCHECKED), axis=1)
+        result = jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype)
+        result = result.at[self.rows].add(sum(others, first), **_UNCHECKED)
+        # Changes nothing, but in the transposed product it keeps XLA from recomputing the
+        # cotangent, exponentials and all, for every piece of a row.
+        return result.at[np.array([0, 2])].multiply(1, unique_indices=True, mode="drop")
+
+
+Design: TypeAlias = Array | Sparse
+
+
+def as_design(A: Any) -> Design:
+    if isinstance(A, Sparse):
+        return A
+    # Neither sparse module is imported here unless the user's matrix shows that it is in use.
+    scipy_sparse, jax_sparse = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))
+    is_scipy = scipy_sparse is not None and scipy_sparse.issparse(A)
+    is_jax = jax_sparse is not None and isinstance(A, jax_sparse.BCOO | jax_sparse.BCSR)
+    if not (is_scipy or is_jax):
+        A = as_real_array("A", A)
+    if A.ndim != 2:
+        raise ValueError(f"`A` has shape {A.shape}; pass a matrix with one row per sample.")
+    if is_scipy or is_jax:
+        _require_real("A", A.dtype)
+        return _from_scipy(A) if is_scipy else _from_jax(A)
+    return A
+
+
+def as_real_array(name: str, values: Any) -> Array:
+    if not isinstance(values, jax.Array | list | tuple):
+        values = np.asarray(values)
+        _require_real(name, values.dtype)
+    values = jnp.asarray(values)
+    _require_real(name, values.dtype)
+    return values
+
+
+def _require_real(name: str, dtype: np.dtype) -> None:
+    if dtype.kind not in "biufV":
+        raise TypeError(
+            f"`{name}` has dtype {dtype}, but the built-in losses take real numbers; encode it as "
+            "numbers, or write `f` as a function."
+        )
+
+
+def _from_scipy(A: Any) -> Sparse:
+    compressed = A.tocsr()
+    pointers = compressed.indptr
+    counts = -(-np.diff(pointers) // CHUNK)
+    rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    padding = (np.cumsum(counts) - counts) * CHUNK - pointers[:-1]
+    first = np.arange(0, CHUNK * len(rows), CHUNK) - np.repeat(padding, counts)
+    position = first[:, None] + np.arange(CHUNK)
+    values = compressed.data.take(position, mode="clip")
+    values[position >= np.repeat(pointers[1:], counts)[:, None]] = 0
+    columns = compressed.indices.take(position, mode="clip").astype(np.int32, copy=False)
+    return Sparse(*jax.device_put((values, columns, rows)), shape=A.shape)
+
+
+def _from_jax(A: Any) -> Sparse:
+    A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+    A = A.update_layout(n_batch=0, n_dense=0)
+    row, column = A.indices.astype(jnp.int32).T
+    inside = (row < A.shape[0]) & (column < A.shape[1])  # BCOO pads with indices out of range
+    values, row, column = (jnp.where(inside, part, 0) for part in (A.data, row, column))
+    if isinstance(values, jax.core.Tracer):
+        # The pattern is not known, so the entries cannot be grouped: each is a piece of its own.
+        return Sparse(values[:, None], column[:, None], row, A.shape)
+    import scipy.sparse
+
+    values, row, column = jax.device_get((values, row, column))
+    return _from_scipy(scipy.sparse.coo_array((values, (row, column)), A.shape))
+
+
+def astype(A: Design, dtype: np.dtype) -> Design:
+    if isinstance(A, Sparse):
+        return dataclasses.replace(A, values=A.values.astype(dtype))
+    return A.astype(dtype)
+
+
+def entries(A: Design) -> int:
+    """How many numbers a product reads."""
+    return A.values.size if isinstance(A, Sparse) else A.size
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b without the reduced precision that accelerators default to."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matvec(A: Design, x: Array) -> Array:
+    return A.times(x) if isinstance(A, Sparse) else product(A, x)
+
+
+def rmatvec(A: Design, r: Array, x: Array) -> Array:
+    """Aᵀr, laid out over devices as `x` is."""
+    return jax.vjp(lambda x: matvec(A, x), x)[1](r)[0]
+
+
+def column_sums(A: Design, weights: Array | None, power: int) -> Array:
+    """Σᵢ weightsᵢ Aᵢⱼ^power."""
+    if isinstance(A, Sparse):
+        terms = A.values**power if weights is None else A.values**power * weights[A.rows, None]
+        return jnp.zeros(A.shape[1], terms.dtype).at[A.columns].add(terms, **_UNCHECKED)
+    return jnp.sum(A**power if weights is None else weights[:, None] * A**power, axis=0)
+
+
+def take_columns(A: Design, chosen: Array, distinct: bool) -> Array:
+    """The chosen columns, as a dense matrix."""
+    if not isinstance(A, Sparse):
+        # With the rows spelled out, XLA reads the matrix in order instead of a column at a time.
+        return A.at[jnp.arange(len(A), dtype=jnp.int32)[:, None], chosen[None]].get(**_UNCHECKED)
+    (m, n), size = A.shape, len(chosen)
+    slots = jnp.full(n, size, jnp.int32).at[chosen].set(jnp.arange(size, dtype=jnp.int32))
+    place = jnp.zeros((m, size), A.values.dtype).at[A.rows[:, None], slots[A.columns]]
+    dense = place.add(A.values, mode="drop")
+    return dense if distinct else dense[:, slots[chosen]]

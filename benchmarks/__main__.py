@@ -1,0 +1,46 @@
+"""Run the speed benchmarks and print their tables. Keep the machine otherwise idle."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+
+from benchmarks import growth, linear, plain, report
+
+SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]]] = {
+    "batches": ("plain f, 1024 lassos, against JAXopt", plain.batches),
+    "singles": ("plain f, single problems, against JAXopt", plain.singles),
+    "hypergradients": ("plain f, hypergradients, against JAXopt", plain.hypergradients),
+    "overhead": ("an iteration against a bare gradient", plain.overhead),
+    "lassos-jaxopt": ("losses, lassos, against JAXopt", linear.against_jaxopt),
+    "lassos": ("losses, lassos, against the best specialist", linear.lassos),
+    "logistic": ("losses, ℓ1 logistic, against the best specialist", linear.logistic),
+    "linear-batches": ("losses, 1024 lassos, against the best specialist", linear.batches),
+    "paths": ("losses, paths, against the best specialist", linear.paths),
+    "sparse": ("sparse gradients and memory", linear.sparse),
+    "growth": ("ten times the size", growth.growth),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder of LIBSVM files")
+    parser.add_argument("--only", nargs="+", choices=list(SECTIONS), default=list(SECTIONS))
+    parser.add_argument("--chart", type=Path, help="where to save a chart of the speed-ups")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, float64")
+
+    raced = {}
+    for title, section in map(SECTIONS.__getitem__, options.only):
+        print(f"\n## {title}\n", flush=True)
+        if races := section(options.data):
+            raced[title] = races
+            print(report.table(races), flush=True)
+    if options.chart:
+        report.chart(raced, options.chart)
+
+
+if __name__ == "__main__":
+    main()

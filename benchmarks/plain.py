@@ -1,0 +1,122 @@
+"""The general loop against JAXopt, with the same plain f."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import adasafe
+from adasafe import prox
+from benchmarks import peers, problems, timing, workloads
+from benchmarks.report import Race, figure, race
+
+
+def logistic(x: jax.Array, A: jax.Array, y: jax.Array) -> jax.Array:
+    return jnp.sum(jax.nn.softplus(-y * (A @ x)))
+
+
+def ours(f: Callable[..., Any], A: jax.Array, b: jax.Array, strength: Any, tol: Any) -> jax.Array:
+    x0 = jnp.zeros(A.shape[1])
+    return adasafe.solve(f, x0, prox.L1(strength), args=(A, b), tol=tol, max_iter=peers.PLENTY).x
+
+
+def compiled(fit: Callable[..., Any], work: workloads.Lasso | workloads.Logistic) -> peers.Fit:
+    """`fit(A, b, strength, tol)` under `jit`, and `vmap` for a batch, on data in device memory."""
+    A, b = jnp.asarray(work.A), jnp.asarray(work.b)
+    # Tolerances are relative to each instance's gradient at zero, like the judge's.
+    sizes = jnp.asarray(np.linalg.norm(work.b[..., None, :] @ work.A, axis=(-2, -1)))
+
+    def relative(A: jax.Array, b: jax.Array, size: jax.Array, strength: Any, tol: Any) -> Any:
+        return fit(A, b, strength, tol * size)
+
+    axes = (0 if A.ndim == 3 else None, 0, 0, None, None)
+    run = jax.jit(jax.vmap(relative, axes) if b.ndim == 2 else relative)
+    return lambda tol: run(A, b, sizes, float(work.strength), float(tol))
+
+
+def jaxopt_fits(f: Callable[..., Any], work: Any) -> dict[str, peers.Fit]:
+    return {
+        name: compiled(functools.partial(peers.jaxopt_l1, f, accelerated), work)
+        for name, accelerated in (("JAXopt, accelerated", True), ("JAXopt, plain", False))
+    }
+
+
+def _race(f: Callable[..., Any], work: Any) -> Race:
+    return race(
+        work.name, compiled(functools.partial(ours, f), work), jaxopt_fits(f, work), work.error
+    )
+
+
+def singles(folder: Path | None) -> list[Race]:
+    races = [_race(problems.least_squares, work) for work in workloads.planted()]
+    for work in workloads.logistic(folder, ("mushrooms", "a5a", "phishing")):
+        races.append(_race(logistic, work._replace(A=work.A.toarray())))
+    return races
+
+
+def batches(_: Path | None) -> list[Race]:
+    return [_race(problems.least_squares, work) for work in workloads.batches()]
+
+
+def overhead(_: Path | None) -> None:
+    """One iteration against one bare gradient, each inside a compiled loop."""
+    steps = 200
+    for m, n in ((20, 50), (100, 300), (500, 1000)):
+        A, b = map(jnp.asarray, problems.gaussian_regression(m, n))
+        gradient = jax.grad(problems.least_squares)
+
+        @jax.jit
+        def bare(A: jax.Array, b: jax.Array, x0: jax.Array, gradient: Any = gradient) -> jax.Array:
+            return jax.lax.fori_loop(0, steps, lambda _, x: x - 1e-6 * gradient(x, A, b), x0)
+
+        @jax.jit
+        def full(A: jax.Array, b: jax.Array, x0: jax.Array) -> adasafe.Solution:
+            f = problems.least_squares
+            return adasafe.solve(f, x0, prox.L1(0.01), args=(A, b), tol=0.0, max_iter=steps)
+
+        data = A, b, jnp.zeros(n)
+        count = int(full(*data).num_grad)
+        bare(*data)
+        # Alternated, so that a change in the machine's speed touches both alike.
+        pairs = [
+            [timing.clock(functools.partial(run, *data))[1] for run in (bare, full)]
+            for _ in range(60)
+        ]
+        alone, whole = np.median(pairs, axis=0) / [steps, count] * 1e6
+        figure(
+            f"{m} × {n}: gradient {alone:.1f} µs, iteration {whole:.1f} µs, {whole / alone:.2f}×"
+        )
+
+
+def hypergradients(_: Path | None) -> list[Race]:
+    """The derivative of a held-out loss with respect to the strength, against its closed form."""
+    return [_hypergradient(m, n) for m, n in ((100, 300), (500, 1000), (2000, 500))]
+
+
+def _hypergradient(m: int, n: int) -> Race:
+    rows, targets = problems.gaussian_regression(2 * m, n, 0.5)
+    (A, held_A), (b, held_b) = np.split(rows, 2), np.split(targets, 2)
+    work = workloads.Lasso(f"hypergradient, lasso {m} × {n}", A, b, abs(b @ A).max() / 20)
+    x = peers.lasso(A, b, work.strength)["scikit-learn"](1e-15)
+    active = x != 0
+    slope = -np.linalg.solve(A[:, active].T @ A[:, active], np.sign(x[active]))
+    exact = (held_A @ x - held_b) @ held_A[:, active] @ slope
+
+    def differentiated(fit: Callable[..., Any]) -> peers.Fit:
+        def held_out(A: jax.Array, b: jax.Array, strength: Any, tol: Any) -> jax.Array:
+            x = fit(A, b, strength, tol)
+            return problems.least_squares(x, jnp.asarray(held_A), jnp.asarray(held_b))
+
+        return compiled(jax.grad(held_out, argnums=2), work)
+
+    f = problems.least_squares
+    rivals = {
+        name: differentiated(functools.partial(peers.jaxopt_l1, f, accelerated))
+        for name, accelerated in (("JAXopt, accelerated", True), ("JAXopt, plain", False))
+    }
+    mine = differentiated(functools.partial(ours, f))
+    return race(work.name, mine, rivals, lambda got: float(abs(got / exact - 1)))
