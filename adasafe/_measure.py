@@ -71,12 +71,13 @@ def measure(
     )
 
     eps, tiny = tree.epsilon(new.x), float(jnp.finfo(stepsize.dtype).tiny)
-    size, slope = jnp.sqrt(sums["xx"]), jnp.sqrt(sums["gg"])
+    squares = jnp.stack([ss, yy, sums.get("step", ss), sums["xx"], sums["gg"], sums["rr"]])
+    s_norm, y_norm, length, size, slope, residual = jnp.sqrt(squares)
     # Squares underflow long before their roots; the ℓ1 norm is then the honest bound.
-    residual = jnp.where(sums["rr"] > tiny / eps, jnp.sqrt(sums["rr"]), sums["r1"])
+    residual = jnp.where(sums["rr"] > tiny / eps, residual, sums["r1"])
     if forward is not None:
         residual += eps / 2 * (size / stepsize + slope)  # the rounding of the prox's output
-    curvature = tree.ratio(jnp.sqrt(yy), jnp.sqrt(ss))
+    curvature = tree.ratio(y_norm, s_norm)
     height = jnp.abs(old.value) + jnp.abs(new.value)
     legible = (height > 0) & (sy > 1e3 * eps * height)
     bend = jnp.where(legible, tree.ratio(old.value - new.value + sums["sg"], sy), 0.5)
@@ -84,7 +85,7 @@ def measure(
         # Outside the domain of a logarithm the gradient is finite; only the value tells.
         finite=jnp.isfinite(ss + yy + size + slope + residual + new.value),
         residual=residual,
-        length=jnp.sqrt(sums.get("step", ss)),
+        length=length,
         size=size,
         slope=slope,
         curvature=curvature,

@@ -95,9 +95,8 @@ def advance(
         calibrating=jnp.zeros_like(iterate.calibrating),
     )
 
-    withdraw, factor = retry.verdict(measures, first, iterate.calibrating, iterate.retries)
-    if not rule._adaptive:
-        withdraw = ~measures.finite
+    factor = retry.verdict(measures, first, iterate.calibrating, iterate.retries)
+    withdraw = factor != 1 if rule._adaptive else ~measures.finite
     again = running & withdraw
     stayed = iterate._replace(
         next_stepsize=jnp.where(again, gamma * factor, gamma),

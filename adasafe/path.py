@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,6 +108,20 @@ def _given_grid(strengths: Any) -> Any:
     return grid
 
 
+class _Track(NamedTuple):
+    x: PyTree  # the last solution
+    move: PyTree  # from the one before
+    strength: Array
+    fall: Array  # of the strength, over that move
+    unit: Array  # what the grid is a multiple of
+
+    def extrapolate(self, strength: Array) -> PyTree:
+        """Straight on, as a lasso's path goes between its kinks, but not through zero."""
+        reach = jnp.clip(tree.ratio(self.strength - strength, self.fall), 0, 1)
+        ahead = tree.add(self.x, tree.scale(reach, self.move))
+        return jax.tree.map(lambda new, x: jnp.where(new * x > 0, new, 0), ahead, self.x)
+
+
 def _path(
     f: Callable[..., Any],
     x0: PyTree,
@@ -123,6 +137,8 @@ def _path(
     x0 = _sharding.vary_like(x0, (x0, grid))
     grid, settings = grid.astype(tree.real_dtype(x0)), settings._replace(max_iter=max_iter)
 
+    fast = api.takes_fast_route(f, options)
+
     def at(strength: Array) -> Problem:
         scaled = problem.prox._map(lambda part: part and catalogue.Scaled(part, strength))
         return problem._replace(prox=Blocks(scaled))
@@ -130,24 +146,27 @@ def _path(
     def follow() -> tuple[Array, Outcome]:
         minimise = api.choose_route(f, x0, problem, options, many=True)
 
-        def solve_at(carry: tuple[PyTree, Array], factor: Array) -> tuple[Any, tuple[Any, ...]]:
-            x, unit = carry
-            strength = unit * factor
+        def solve_at(last: _Track, factor: Array) -> tuple[_Track, tuple[Array, Outcome]]:
+            strength, unit = last.unit * factor, last.unit
+            # A guess could leave the domain of a plain f; the losses are finite everywhere.
+            start = last.extrapolate(strength) if fast else last.x
             valid = settings.valid & (strength > 0)
-            outcome = minimise(at(strength), x, settings._replace(valid=valid))
+            outcome = minimise(at(strength), start, settings._replace(valid=valid))
             if relative:
                 unit = jax.lax.cond(
                     factor > 1, lambda: _zeroing_strength(problem, outcome.x), lambda: unit
                 )
-            return (outcome.x, unit), (strength, outcome)
+            fall = jnp.where(last.strength > 0, last.strength - strength, 0)
+            track = _Track(outcome.x, tree.sub(outcome.x, last.x), strength, fall, unit)
+            return _sharding.vary_together(track), (strength, outcome)
 
         # The default grid starts with a strength so large that only the free coordinates move.
         factors = jnp.append(_enormous(grid), grid) if relative else grid
-        start = _sharding.vary_together((x0, jnp.ones((), grid.dtype)))
-        results = jax.lax.scan(solve_at, start, factors)[1]
+        zero, one = jnp.zeros((), grid.dtype), jnp.ones((), grid.dtype)
+        first = _sharding.vary_together(_Track(x0, x0, zero, zero, one))
+        results = jax.lax.scan(solve_at, first, factors)[1]
         return jax.tree.map(lambda column: column[len(factors) - len(grid) :], results)
 
-    fast = api.takes_fast_route(f, options)
     strengths, outcomes = without_derivative(lambda: loop.in_turn(follow) if fast else follow())
     strengths = strengths if relative else grid
     conclude = jax.vmap(lambda strength, outcome: api.conclude(function, at(strength), outcome))

@@ -20,28 +20,28 @@ MAX_GROWTH, MAX_GROWTHS = 1e2, 3  # a linear f would ask for more for ever
 
 def first_guess(point: Point, metric: PyTree) -> Array:
     """A stepsize in the problem's own units: a step as long as x, or one that would zero f."""
-    size = tree.norm(weigh(metric, point.x, 0.5))
-    slope = tree.norm(weigh(metric, point.grad, -0.5))
+    size, slope = tree.norms(
+        x=weigh(metric, point.x, 0.5), grad=weigh(metric, point.grad, -0.5)
+    ).values()
     reach = tree.ratio(jnp.abs(point.value), slope)
     length = jnp.where(size > 0, size, jnp.where(reach > 0, reach, 1))
     guess = tree.ratio(length, slope, 1 / tree.epsilon(point.x))
     return jnp.clip(guess, 1 / ceiling(guess), ceiling(guess))
 
 
-def verdict(
-    measures: Measures, first: Array, calibrating: Array, retries: Array
-) -> tuple[Array, Array]:
-    """Whether to withdraw the step, and the factor on its stepsize if so."""
+def verdict(measures: Measures, first: Array, calibrating: Array, retries: Array) -> Array:
+    """1 if the step stands; otherwise the factor on its stepsize for another try."""
     stretch, bend = measures.stretch, measures.bend
     # A loss with a bounded gradient hides any overshoot from γL, but not from where it bends.
     saturated = first & (bend < 0.05) & (stretch > CALIBRATED[0])
     too_long = stretch > jnp.where(calibrating, CALIBRATED[1], WILD_STRETCH)
     too_short = calibrating & (stretch < CALIBRATED[0]) & (retries < MAX_GROWTHS) & ~measures.exact
     # 1/L is the stepsize to aim at only where L held all along the step.
-    even = first & measures.finite & ~saturated & (bend < 0.8)
-    factor = jnp.where(even | too_short, 1 / jnp.maximum(stretch, 1 / MAX_GROWTH), BACK_OFF)
-    factor = jnp.where(measures.finite, factor, BACK_OFF)
-    return ~measures.finite | saturated | too_long | too_short, factor
+    even = first & ~saturated & (bend < 0.8)
+    aimed = measures.finite & (even | too_short)
+    excess = jnp.where(aimed, jnp.maximum(stretch, 1 / MAX_GROWTH), 1 / BACK_OFF)
+    # Ending on a division makes XLA decide once, not again for each array that depends on it.
+    return 1 / jnp.where(~measures.finite | saturated | too_long | too_short, excess, 1)
 
 
 def in_range(chosen: Array, current: Array, measures: Measures) -> Array:

@@ -45,8 +45,7 @@ def tol_cap(x: PyTree, scale: Array) -> Array:
 def watch(iterate: Iterate, tol: Array | None, cap: Array | float, valid: Array) -> Monitor:
     """The monitor before the first step. Unless `valid` and finite at x⁰, it has failed already."""
     point, dtype = iterate.point, iterate.stepsize.dtype
-    size = tree.norm(weigh(iterate.metric, point.x))
-    slope = tree.norm(point.grad)
+    size, slope = tree.norms(x=weigh(iterate.metric, point.x), grad=point.grad).values()
     healthy = valid & jnp.isfinite(size + slope + point.value)
     floor, cap = (0, cap) if tol is None else (tol, tol)
     return Monitor(

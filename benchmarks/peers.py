@@ -3,6 +3,7 @@
 Objectives are sums over rows plus strength ‖x‖₁, with no intercept.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -115,9 +116,28 @@ def paths(A: np.ndarray, b: np.ndarray, folds: np.ndarray, strengths: np.ndarray
 
 
 def jaxopt_l1(
-    f: Callable[..., Any], accelerated: bool, A: jax.Array, b: jax.Array, strength: Any, tol: Any
+    f: Callable[..., Any], A: jax.Array, b: jax.Array, strength: Any, tol: Any, **options: Any
 ) -> jax.Array:
-    solver = jaxopt.ProximalGradient(
-        f, jaxopt.prox.prox_lasso, tol=tol, maxiter=PLENTY, acceleration=accelerated
-    )
+    solver = jaxopt.ProximalGradient(f, jaxopt.prox.prox_lasso, tol=tol, maxiter=PLENTY, **options)
     return solver.run(jnp.zeros(A.shape[1]), strength, A, b).params
+
+
+def jaxopt_variants(f: Callable[..., Any]) -> dict[str, Callable[..., jax.Array]]:
+    return {
+        "JAXopt, accelerated": functools.partial(jaxopt_l1, f, acceleration=True),
+        "JAXopt, plain": functools.partial(jaxopt_l1, f, acceleration=False),
+    }
+
+
+def jaxopt_differentiable_variants(f: Callable[..., Any]) -> dict[str, Callable[..., jax.Array]]:
+    """With linear solvers tightened: at its default, JAXopt's gradient has two or three digits."""
+    solvers = {
+        "normal CG": functools.partial(jaxopt.linear_solve.solve_normal_cg, tol=1e-10),
+        "GMRES": functools.partial(jaxopt.linear_solve.solve_gmres, tol=1e-8),
+        "BiCGSTAB": functools.partial(jaxopt.linear_solve.solve_bicgstab, tol=1e-8),
+    }
+    return {
+        f"{variant}, {name}": functools.partial(fit, implicit_diff_solve=solver)
+        for variant, fit in jaxopt_variants(f).items()
+        for name, solver in solvers.items()
+    }

@@ -39,10 +39,7 @@ def compiled(fit: Callable[..., Any], work: workloads.Lasso | workloads.Logistic
 
 
 def jaxopt_fits(f: Callable[..., Any], work: Any) -> dict[str, peers.Fit]:
-    return {
-        name: compiled(functools.partial(peers.jaxopt_l1, f, accelerated), work)
-        for name, accelerated in (("JAXopt, accelerated", True), ("JAXopt, plain", False))
-    }
+    return {name: compiled(fit, work) for name, fit in peers.jaxopt_variants(f).items()}
 
 
 def _race(f: Callable[..., Any], work: Any) -> Race:
@@ -114,9 +111,6 @@ def _hypergradient(m: int, n: int) -> Race:
         return compiled(jax.grad(held_out, argnums=2), work)
 
     f = problems.least_squares
-    rivals = {
-        name: differentiated(functools.partial(peers.jaxopt_l1, f, accelerated))
-        for name, accelerated in (("JAXopt, accelerated", True), ("JAXopt, plain", False))
-    }
+    rivals = {k: differentiated(v) for k, v in peers.jaxopt_differentiable_variants(f).items()}
     mine = differentiated(functools.partial(ours, f))
     return race(work.name, mine, rivals, lambda got: float(abs(got / exact - 1)))

@@ -51,12 +51,12 @@ class RitzAnderson(Oracle):
         proposal = jnp.where(gamma > reach * short, ritz, jnp.where(fits, anderson, 0))
         # A prox that couples coordinates can absorb most of y, which then says little about γ.
         absorbed = decay - observed > m2 / 2
-        floor = FLOOR * tree.ratio(jnp.sqrt(ss), jnp.sqrt(secant.yy))
+        floor = FLOOR * gamma * jnp.sqrt(tree.ratio(ss, gamma * secant.yy * gamma))
         return jnp.where(absorbed | (proposal <= 0), jnp.inf, jnp.maximum(proposal, floor)), window
 
 
 def _moments(gamma: Array, ss: Array, sy: Array, yy: Array) -> tuple[Array, Array]:
-    return tree.ratio(gamma * sy, ss), tree.ratio(gamma * jnp.sqrt(yy), jnp.sqrt(ss)) ** 2
+    return tree.ratio(gamma * sy, ss), tree.ratio(gamma * yy * gamma, ss)
 
 
 def _largest_harmonic_ritz(m1: Array, m2: Array, m3: Array, m4: Array) -> Array:

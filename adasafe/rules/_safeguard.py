@@ -18,9 +18,9 @@ def safe_stepsize(secant: Secant, pi: ArrayLike) -> Array:
     gamma = secant.stepsize
     pi = tree.like(pi, gamma)
     gamma_ell = tree.ratio(gamma * secant.sy, secant.ss)
-    gamma_lip = tree.ratio(gamma * jnp.sqrt(secant.yy), jnp.sqrt(secant.ss))
+    gamma_lip_squared = tree.ratio(gamma * secant.yy * gamma, secant.ss)
     growth = jnp.sqrt(1 / pi + gamma / secant.previous_stepsize)
-    excess = jnp.maximum(gamma_lip**2 - (2 - pi) * gamma_ell + 1 - pi, 0)
+    excess = jnp.maximum(gamma_lip_squared - (2 - pi) * gamma_ell + 1 - pi, 0)
     return gamma * jnp.minimum(growth, tree.ratio(1, jnp.sqrt(2 * excess), jnp.inf))
 
 
