@@ -12,6 +12,7 @@ from jax import Array
 from adasafe import _tree as tree
 from adasafe._node import Node, Requirement, as_numbers, non_negative, positive
 from adasafe._tree import PyTree
+from adasafe.losses._base import Loss
 from adasafe.problem import Blocks, is_part
 from adasafe.prox._arguments import as_floats
 from adasafe.rules import Fixed
@@ -81,6 +82,8 @@ def call_form(f: Any, args: Any) -> None:
         raise TypeError(
             f"`args` must be a tuple, not {type(args).__name__}; for one argument write (value,)."
         )
+    if args and isinstance(f, Loss):
+        raise TypeError("`args` is not for the built-in losses; give the data to the loss itself.")
 
 
 def iteration_limit(max_iter: Any, trace: bool) -> Any:

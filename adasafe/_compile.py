@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from adasafe import _sharding
+
 CACHED_PROGRAMS = 128
 CLOSURE_DEPTH = 4
 
@@ -84,7 +86,8 @@ def _names(code: types.CodeType) -> Iterator[str]:
 def _program(signature: _Signature) -> Callable[..., Any]:
     def adasafe(arrays: list[Any]) -> Any:
         leaves = [s if a is None else a for a, s in zip(arrays, signature.settings, strict=True)]
-        return signature.function(*jax.tree.unflatten(signature.structure, leaves))
+        with _sharding.in_mesh_of(arrays):
+            return signature.function(*jax.tree.unflatten(signature.structure, leaves))
 
     return jax.jit(adasafe)
 

@@ -5,11 +5,11 @@ loop's carry may not change that type, and the gradient at an x that does not di
 summed over the devices. Elsewhere these functions do nothing.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax.sharding import PartitionSpec
 
 from adasafe._tree import PyTree
 
@@ -43,25 +43,10 @@ def while_loop(
     return jax.lax.while_loop(running, lambda c: vary_like(step(c), c), vary_together(carry))
 
 
-def on_each_device(
-    function: Callable[..., Carry], size: int, batched: list[Any], *args: Any
-) -> Carry:
-    """`function(size, *args)`, on each device's own part of a batch that is explicitly sharded."""
-    pairs = zip(jax.tree.leaves(args), jax.tree.leaves(batched), strict=True)
-    shardings = [jax.typeof(leaf).sharding for leaf, is_batched in pairs if is_batched]
-    sharding = next((s for s in shardings if s.spec[0] is not None), None)
-    if sharding is None:
-        return function(size, *args)
-    axes = sharding.spec[0] if isinstance(sharding.spec[0], tuple) else (sharding.spec[0],)
-    split = PartitionSpec(axes)
-    return jax.shard_map(
-        lambda *args: function(size // jax.lax.axis_size(axes), *args),
-        mesh=sharding.mesh,
-        in_specs=jax.tree.map(lambda b: split if b else PartitionSpec(), tuple(batched)),
-        out_specs=split,
-        axis_names=frozenset(axes),
-        check_vma=False,
-    )(*args)
+def splits_batch(values: PyTree, batched: PyTree) -> bool:
+    """Whether the leading axis of a batched leaf is explicitly sharded."""
+    pairs = zip(jax.tree.leaves(values), jax.tree.leaves(batched), strict=True)
+    return any(flag and jax.typeof(leaf).sharding.spec[0] is not None for leaf, flag in pairs)
 
 
 def is_spread(values: PyTree) -> bool:
@@ -74,3 +59,12 @@ def is_spread(values: PyTree) -> bool:
         if not mesh.empty and any(mesh.shape[axis] > 1 for axis in mesh.auto_axes):
             return True
     return False
+
+
+def in_mesh_of(values: PyTree) -> contextlib.AbstractContextManager[Any]:
+    """The mesh of explicitly sharded arrays, without which JAX cannot differentiate over them."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(values))
+    mesh = next((mesh for mesh in meshes if not mesh.empty and mesh.explicit_axes), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)

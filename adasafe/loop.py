@@ -49,30 +49,40 @@ def run(
     return _batchable(plan)(constants, state)
 
 
+def _with_batching(
+    function: Callable[..., State], rule: Callable[..., State]
+) -> Callable[..., State]:
+    """`function`, which `vmap` turns into `rule(size, batched, *args)`."""
+    custom = jax.custom_batching.custom_vmap(function)
+
+    @custom.def_vmap
+    def batch(size: int, batched: list[Any], *args: Any) -> Any:
+        if _sharding.splits_batch(args, batched):  # picking out instances would cross devices
+            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+            results = jax.vmap(function, axes)(*args)
+        else:
+            results = rule(size, batched, *args)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return custom
+
+
 def _batchable(plan: Plan) -> Callable[[list[Array], State], State]:
-    @jax.custom_batching.custom_vmap
     def loop(constants: list[Array], state: State) -> State:
         return (_pooled if plan.sizes else _single)(plan, constants, state)
 
-    @loop.def_vmap
-    def batch(size: int, batched: list[Any], constants: list[Array], state: State) -> Any:
+    def widen(size: int, batched: list[Any], constants: list[Array], state: State) -> State:
+        if _shares_large_constant(plan, constants, batched[0]):
+            return _one_by_one(_batchable(plan), size, batched, constants, state)
+        state = jax.tree.map(
+            lambda leaf, is_batched: leaf if is_batched else jax.lax.broadcast(leaf, (size,)),
+            state,
+            batched[1],
+        )
         mapped = tuple((new, *old) for new, old in zip(batched[0], plan.mapped, strict=True))
+        return _batchable(plan._replace(sizes=(size, *plan.sizes), mapped=mapped))(constants, state)
 
-        def local(size: int, constants: list[Array], state: State) -> State:
-            state = jax.tree.map(
-                lambda leaf, is_batched: leaf if is_batched else jax.lax.broadcast(leaf, (size,)),
-                state,
-                batched[1],
-            )
-            if _shares_large_constant(plan, constants, batched[0]):
-                return _one_by_one(loop, constants, batched[0], state)
-            wider = plan._replace(sizes=(size, *plan.sizes), mapped=mapped)
-            return _batchable(wider)(constants, state)
-
-        final = _sharding.on_each_device(local, size, batched, constants, state)
-        return final, jax.tree.map(lambda _: True, final)
-
-    return loop
+    return _with_batching(loop, widen)
 
 
 def _single(plan: Plan, constants: list[Array], state: State) -> State:
@@ -176,15 +186,12 @@ def _shares_large_constant(plan: Plan, constants: list[Array], batched: list[boo
     )
 
 
-def _one_by_one(
-    loop: Callable[..., State], constants: list[Array], batched: list[bool], states: State
-) -> State:
-    def run_one(index: Array, state: State) -> State:
-        pairs = zip(constants, batched, strict=True)
-        return loop([constant[index] if varies else constant for constant, varies in pairs], state)
+def _one_by_one(function: Callable[..., State], size: int, batched: list[Any], *args: Any) -> State:
+    def instance(index: Array) -> State:
+        own = jax.tree.map(lambda leaf, b: leaf[index] if b else leaf, args, tuple(batched))
+        return function(*own)
 
-    size = len(jax.tree.leaves(states)[0])
-    return jax.lax.map(lambda pair: run_one(*pair), (jnp.arange(size), states))
+    return jax.lax.map(instance, jnp.arange(size, dtype=jnp.int32))
 
 
 def in_turn(compute: Callable[[], State]) -> State:
@@ -193,4 +200,8 @@ def in_turn(compute: Callable[[], State]) -> State:
     For nested loops whose lengths differ between instances, where a pool would mostly wait.
     """
     constants, structure = jax.tree.flatten(hoist(compute))
-    return jax.custom_batching.sequential_vmap(lambda *c: structure.unflatten(c)())(*constants)
+
+    one: Callable[..., State] = _with_batching(
+        lambda constants: structure.unflatten(constants)(), lambda *args: _one_by_one(one, *args)
+    )
+    return one(constants)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import adasafe
-from adasafe import ConvergenceWarning, Status, prox, rules
+from adasafe import ConvergenceWarning, prox, rules
 from benchmarks.optimality import least_l1_subgradient
 from benchmarks.problems import least_squares, mean_logistic
 from benchmarks.random_problems import LOSSES, OBJECTIVE_DECADES, PROXES, Case, judge

@@ -1,4 +1,4 @@
-"""One form for the proxes that pin coordinates: l1|x| + ½ l2 x², within bounds, plus group norms."""
+"""One form for the proxes that pin coordinates: l1|x| + ½ l2 x² within bounds, and group norms."""
 
 from typing import Any, NamedTuple
 

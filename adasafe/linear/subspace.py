@@ -1,4 +1,4 @@
-"""The chosen coordinates of a linear model, in variables u that give their Hessian a unit diagonal."""
+"""Some coordinates of a linear model, in variables u that give their Hessian a unit diagonal."""
 
 from typing import Any, NamedTuple
 

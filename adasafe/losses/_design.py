@@ -58,7 +58,7 @@ def as_design(A: Any) -> Design:
 
 
 def as_real_array(name: str, values: Any) -> Array:
-    if not isinstance(values, jax.Array | list | tuple):
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
         values = np.asarray(values)
         _require_real(name, values.dtype)
     values = jnp.asarray(values)

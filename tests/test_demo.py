@@ -1,0 +1,64 @@
+"""The demo's reader and its report."""
+
+import bz2
+import gzip
+import sys
+
+import numpy as np
+import pytest
+
+from examples import demo
+
+TEXT = "1 1:0.5 3:2\n-1 2:1.5\n1 1:1 3:0.25\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.encode(),
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("\n", "\r").encode(),
+        gzip.compress(TEXT.encode()),
+        bz2.compress(TEXT.replace("\n", "\r\n").encode("utf-8-sig")),
+    ],
+    ids=["plain", "bom", "utf-16", "crlf", "cr", "gzip", "bz2 with bom and crlf"],
+)
+def test_how_a_file_was_saved_changes_nothing(content, tmp_path):
+    (tmp_path / "data").write_bytes(content)
+    data = demo.read_libsvm(tmp_path / "data")
+    assert np.array_equal(data.A.toarray(), [[0.5, 0, 2], [0, 1.5, 0], [1, 0, 0.25]])
+    assert data.y.tolist() == [1, -1, 1]
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        (None, "No such file"),
+        (b"", "no line has"),
+        (b"label,a,b\n1,2,3\n", "LIBSVM"),
+        (b"1 3:1 2:1\n-1 1:1\n", "sorted"),
+        (b"1 1:nan\n-1 1:1\n", "NaN"),
+        (b"1 1:2\n1 1:1\n", "same label"),
+        (bz2.compress(TEXT.encode())[:-9], "ended"),
+        (bytes(range(256)), "LIBSVM"),
+    ],
+    ids=["missing", "empty", "csv", "unsorted", "nan", "one class", "cut short", "binary"],
+)
+def test_a_bad_file_gets_one_line(content, reason, tmp_path, monkeypatch):
+    if content is not None:
+        (tmp_path / "data").write_bytes(content)
+    monkeypatch.setattr(sys, "argv", ["demo", str(tmp_path / "data")])
+    with pytest.raises(SystemExit, match=reason) as stopped:
+        demo.main()
+    assert "\n" not in stopped.value.code
+
+
+def test_the_report_finds_the_planted_feature(capsys):
+    A = np.random.default_rng(0).standard_normal((50, 4))
+    demo.fit_and_report(demo.Data("planted", A, 3 * A[:, 2], list("abcd")))
+    report = capsys.readouterr().out
+    assert "1 nonzero coefficients" in report
+    assert "+2.85  c" in report  # 3, shrunk by a twentieth
+    assert "CONVERGED (8 of 8)" in report
