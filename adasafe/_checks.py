@@ -14,6 +14,7 @@ from adasafe._node import Node, Requirement, as_numbers, non_negative, positive
 from adasafe._tree import PyTree
 from adasafe.losses._base import Loss
 from adasafe.problem import Blocks, is_part
+from adasafe.prox._adapters import refuse_foreign
 from adasafe.prox._arguments import as_floats
 from adasafe.rules import Fixed
 from adasafe.rules._default import DEFAULT_RULE
@@ -129,7 +130,9 @@ def scalar_function(
             raise TypeError("`has_aux` is set, so `f` must return a pair (value, aux).")
         value, aux = output if has_aux else (output, None)
         if not isinstance(value, jax.Array | np.ndarray | numbers.Number):
-            remedy = "pass has_aux=True" if is_pair and not has_aux else "return one number"
+            remedy = "return one number"
+            if is_pair and not has_aux:
+                remedy = "pass has_aux=True, or use jax.custom_vjp if the second is a gradient"
             raise TypeError(f"`f` must return a scalar, not {type(value).__name__}; {remedy}.")
         value = as_floats(value)
         if value.ndim != 0:
@@ -152,6 +155,7 @@ def prox_form(prox: PyTree) -> None:
                 "`prox` must be None, a callable prox(v, stepsize) such as prox.L1(0.1), or a "
                 f"pytree of those; found {type(part).__name__}."
             )
+        refuse_foreign(part)
 
 
 def prox_output(prox: Blocks, x: PyTree) -> PyTree:
@@ -165,7 +169,7 @@ def prox_output(prox: Blocks, x: PyTree) -> PyTree:
         ) from None
     output = prox(x, jnp.ones((), tree.real_dtype(x)))
     given, got = jax.tree.map(np.shape, x), jax.tree.map(np.shape, output)
-    if jax.tree.structure(output) != jax.tree.structure(x) or given != got:
+    if jax.tree.flatten(given) != jax.tree.flatten(got):
         raise ValueError(
             f"`prox` must return the structure and shapes that it is given, {given}, but returned "
             f"{got}; make it return a point like x0."

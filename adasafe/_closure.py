@@ -34,6 +34,7 @@ def jvp_of_varied(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
     Leaves that do not vary are left out: a zero tangent of the data would cost a product with a
     matrix of zeros, and would turn an infinite bound into NaN.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(primal)
     changes = structure.flatten_up_to(tangent)
     varied = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]

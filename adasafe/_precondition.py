@@ -41,7 +41,8 @@ def _equilibrate(problem: Problem, x: PyTree) -> PyTree:
                 jnp.zeros_like(leaf) + jax.random.normal(k, leaf.shape, leaf.dtype)
                 for k, leaf in zip(jax.random.split(key, len(leaves)), leaves, strict=True)
             ]
-            image = weigh(metric, hessian(weigh(metric, structure.unflatten(noise), -0.5)), -0.5)
+            probe = weigh(metric, jax.tree.unflatten(structure, noise), -0.5)
+            image = weigh(metric, hessian(probe), -0.5)
             return tree.products(image, image)
 
         squares = jax.vmap(squared_response)(jax.random.split(jax.random.key(index), PROBES))

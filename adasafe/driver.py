@@ -58,7 +58,7 @@ class Settings(NamedTuple):
 
     rule: Rule
     tol: Array | None
-    initial_stepsize: Array | None
+    initial_stepsize: Array | float | None
     valid: Array  # whether the traced parameters are in range
     metric: PyTree = None
     tol_cap: Array | float = float(

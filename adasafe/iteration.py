@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from adasafe import _tree as tree
 from adasafe import retry
@@ -27,7 +28,7 @@ class Iterate(NamedTuple):
     calibrating: Array  # whether the first stepsize is ours to choose, and still open
 
 
-def start(point: Point, rule: Rule, stepsize: Array | None, metric: PyTree = None) -> Iterate:
+def start(point: Point, rule: Rule, stepsize: ArrayLike | None, metric: PyTree = None) -> Iterate:
     dtype = tree.real_dtype(point.x)
     first = retry.first_guess(point, metric) if stepsize is None else jnp.asarray(stepsize, dtype)
     unknown, zero = jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32)

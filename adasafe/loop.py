@@ -67,7 +67,7 @@ def _with_batching(
     return custom
 
 
-def _batchable(plan: Plan) -> Callable[[list[Array], State], State]:
+def _batchable(plan: Plan) -> Callable[..., Any]:
     def loop(constants: list[Array], state: State) -> State:
         return (_pooled if plan.sizes else _single)(plan, constants, state)
 
@@ -202,6 +202,7 @@ def in_turn(compute: Callable[[], State]) -> State:
     constants, structure = jax.tree.flatten(hoist(compute))
 
     one: Callable[..., State] = _with_batching(
-        lambda constants: structure.unflatten(constants)(), lambda *args: _one_by_one(one, *args)
+        lambda constants: jax.tree.unflatten(structure, constants)(),
+        lambda *args: _one_by_one(one, *args),
     )
     return one(constants)

@@ -43,15 +43,15 @@ def convergence(
     for label, trace in traces.items():
         (line,) = top.semilogy(trace.num_grad, trace.residual, label=label, linewidth=1.2)
         colour, cut = line.get_color(), trace.overruled
-        bottom.semilogy(trace.num_grad, trace.stepsize, color=colour, linewidth=0.8)
+        bottom.semilogy(trace.num_grad, trace.stepsize, color=colour, linewidth=0.6, alpha=0.6)
         if cut.any():
-            marked = bottom.scatter(trace.num_grad[cut], trace.stepsize[cut], 9, color=colour)
+            marked = bottom.scatter(trace.num_grad[cut], trace.stepsize[cut], 5, color=colour)
     top.set(ylabel="residual")
     bottom.set(xlabel="gradient evaluations", ylabel="stepsize")
     if any(traces) and len(traces) <= MAX_LABELS:
         top.legend(frameon=False)
     if marked is not None:
-        legend = bottom.legend([marked], ["safeguard overruled the oracle"], frameon=False)
+        legend = bottom.legend([marked], ["safeguard overruled the oracle"], framealpha=1)
         legend.legend_handles[0].set_color("black")  # type: ignore[union-attr]
     return top.figure  # type: ignore[return-value]
 
@@ -93,9 +93,10 @@ def path(
     ax = _subplots(1, 4) if ax is None else ax
     for rank, j in enumerate(np.argsort(-peaks)[: np.count_nonzero(peaks)]):
         label = labels[j] if labels is not None and rank < MAX_LABELS else None
-        ax.semilogx(strengths, coefficients[:, j], label=label, linewidth=1.2)
+        colour = None if rank < MAX_LABELS else "0.7"
+        ax.semilogx(strengths, coefficients[:, j], label=label, color=colour, linewidth=1.2)
     ax.set(xlabel="strength", ylabel="coefficient")
     ax.xaxis.set_inverted(True)
     if labels is not None:
-        ax.legend(frameon=False, fontsize="small", ncols=2)
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax.figure  # type: ignore[return-value]

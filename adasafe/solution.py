@@ -36,8 +36,8 @@ _MESSAGES = {
         "alike (see `precondition`); check too that the problem has a minimiser."
     ),
     Status.STALLED: (
-        "Rounding bars further progress. Use float64 (jax_enable_x64), loosen `tol`, or scale the "
-        "variables alike; if f has kinks, move them into the prox."
+        "Rounding bars further progress. Start again in float64 (jax_enable_x64), loosen `tol`, or "
+        "scale the variables alike; if f has kinks, move them into the prox."
     ),
     Status.NONFINITE: (
         "A NaN or an infinity could not be avoided. Check that the data are finite, that f and its "

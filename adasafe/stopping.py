@@ -17,7 +17,7 @@ SETTLED = 0.01  # longer steps, relative to x, may be a flight to infinity with 
 NOISE_ULPS = 32  # a residual within this many roundings of its terms may be all noise
 PATIENCE = 20  # steps in the noise without a better point, plus a tenth of all steps, to stall
 TOL_DRIFT = 100  # how far the default tolerance may rise above its first value
-WARM_STEPS, WARM_SLACK = 3, 10  # the default tolerance wavers with L; a warm start needs room
+WARM_STEPS, WARM_SLACK = 5, 10  # the default tolerance wavers with L; a warm start needs room
 
 
 class Monitor(NamedTuple):
@@ -27,6 +27,7 @@ class Monitor(NamedTuple):
     tol: Array  # the tolerance in force
     tol_floor: Array  # its range, a single value if the user chose it
     tol_cap: Array
+    early_scale: Array  # the largest ‖∇f(x)‖ + L‖x‖ of the first steps
     start_size: Array  # ‖x⁰‖
     swing: Array  # L‖x‖ at the last step that moved: the size of the terms that cancel in ∇f
     idle: Array  # steps in the noise since the best point
@@ -55,6 +56,7 @@ def watch(iterate: Iterate, tol: Array | None, cap: Array | float, valid: Array)
         tol=jnp.asarray(floor, dtype),
         tol_floor=jnp.asarray(floor, dtype),
         tol_cap=jnp.asarray(cap, dtype),
+        early_scale=jnp.zeros_like(size),
         start_size=size,
         swing=size / retry.first_guess(point, iterate.metric),
         idle=jnp.zeros((), jnp.int32),
@@ -71,15 +73,19 @@ def review(
     swing = measures.curvature * jnp.maximum(size, rtol * monitor.start_size)
     swing = jnp.where(measured, swing, monitor.swing)
     scale = measures.slope + swing
+    warm = iterate.num_iter <= WARM_STEPS
     # At a kink of f, L grows without bound, and the tolerance must not follow it.
-    uncapped = measured & (monitor.tol_cap == jnp.inf)
-    cap = jnp.where(uncapped, tol_cap(iterate.point.x, scale), monitor.tol_cap)
-    wanted = rtol * jnp.where(iterate.num_iter <= WARM_STEPS, WARM_SLACK * scale, scale)
+    early = measured & (warm | (monitor.early_scale == 0))
+    early_scale = jnp.where(early, jnp.maximum(scale, monitor.early_scale), monitor.early_scale)
+    cap = jnp.minimum(tol_cap(iterate.point.x, early_scale), monitor.tol_cap)
+    wanted = rtol * jnp.where(warm, WARM_SLACK * scale, scale)
     tol = jnp.maximum(jnp.minimum(wanted, cap), monitor.tol_floor)
 
-    settled = measures.length <= SETTLED * jnp.maximum(size, monitor.start_size)
-    converged = moved & (residual <= tol) & settled
-    better = converged | (moved & (residual < monitor.best_residual))
+    settled = moved & (measures.length <= SETTLED * jnp.maximum(size, monitor.start_size))
+    certified = settled & (residual <= tol)
+    # A warm start's first point may be fine, while the L that shows it takes a few steps to find.
+    converged = certified | (settled & warm & (monitor.best_residual <= tol))
+    better = certified | (moved & (residual < monitor.best_residual))
     in_noise = moved & (residual <= NOISE_ULPS * tree.epsilon(iterate.point.x) * scale)
     idle = jnp.where(better, 0, jnp.where(in_noise, monitor.idle + 1, monitor.idle))
     stalled = idle > PATIENCE + iterate.num_iter // 10
@@ -94,7 +100,7 @@ def review(
         best_x=tree.where(better, iterate.point.x, monitor.best_x),
         best_residual=jnp.where(better, residual, monitor.best_residual),
         tol=jnp.where(moved, tol, monitor.tol),
-        tol_cap=cap,
+        early_scale=early_scale,
         swing=swing,
         idle=idle,
     )

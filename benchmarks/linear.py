@@ -104,9 +104,8 @@ def sparse(folder: Path | None) -> None:
         mine = functools.partial(gradient, losses.Logistic(A, y), jnp.asarray(x))
         np.testing.assert_allclose(mine(), A.T @ (-y * expit(-y * (A @ x))), atol=1e-8)
         ours, theirs = map(timing.median_time, (mine, lambda A=A, x=x: A.T @ (A @ x)))
-        figure(
-            f"{work.name.split()[0]}: {ours * 1e3:.2f} ms, SciPy {theirs * 1e3:.2f} ms, {ours / theirs:.1f}×"
-        )
+        name, ratio = work.name.split()[0], ours / theirs
+        figure(f"{name}: {ours * 1e3:.2f} ms, SciPy {theirs * 1e3:.2f} ms, {ratio:.1f}×")
     if folder is not None:
         command = [sys.executable, "-m", "benchmarks.linear", str(folder)]
         figure(subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip())

@@ -89,6 +89,21 @@ def overhead(_: Path | None) -> None:
         )
 
 
+def compile_time(_: Path | None) -> None:
+    """From nothing cached to a compiled solve: the least of five tries, taken in turns."""
+    A, b, strength, _x = problems.planted_lasso(500, 1000)
+
+    def build(fit: Callable[..., Any], f: Callable[..., Any]) -> float:
+        jax.clear_caches()
+        program = jax.jit(functools.partial(fit, f))
+        return timing.clock(lambda: program.lower(A, b, strength, 1e-6).compile())[1]
+
+    for name, f in (("least squares", problems.least_squares), ("logistic", logistic)):
+        tries = [[build(fit, f) for fit in (ours, peers.jaxopt_l1)] for _ in range(5)]
+        mine, theirs = np.min(tries, axis=0)
+        figure(f"{name}: {mine:.2f} s, JAXopt {theirs:.2f} s, {mine / theirs:.2f}×")
+
+
 def hypergradients(_: Path | None) -> list[Race]:
     """The derivative of a held-out loss with respect to the strength, against its closed form."""
     return [_hypergradient(m, n) for m, n in ((100, 300), (500, 1000), (2000, 500))]
@@ -112,5 +127,12 @@ def _hypergradient(m: int, n: int) -> Race:
 
     f = problems.least_squares
     rivals = {k: differentiated(v) for k, v in peers.jaxopt_differentiable_variants(f).items()}
-    mine = differentiated(functools.partial(ours, f))
-    return race(work.name, mine, rivals, lambda got: float(abs(got / exact - 1)))
+
+    def error(got: Any) -> float:
+        return float(abs(got / exact - 1))
+
+    for variant, fit in peers.jaxopt_variants(f).items():
+        shipped = functools.partial(differentiated(fit), timing.ACCURACY)
+        off, took = error(shipped()), timing.milliseconds(timing.median_time(shipped))
+        figure(f"{m} × {n}, {variant}, default linear solver: {took} ms, error {off:.0e}")
+    return race(work.name, differentiated(functools.partial(ours, f)), rivals, error)

@@ -2,7 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+import jaxopt
 import numpy as np
+import optax
 import pytest
 
 import adasafe
@@ -27,6 +29,9 @@ def solve(f=distance, x0=np.zeros(3), prox=None, args=(1.0,), **options):  # noq
         (lambda: solve(prox=lambda v, _: (v, v)), "`prox` must return.*like x0"),
         (lambda: solve(prox=(prox.L1(1), None)), "`prox` has structure.*each part"),
         (lambda: solve(prox=prox.NonNegative), "`prox` is the class.*call it"),
+        (lambda: solve(prox=jaxopt.prox.prox_lasso), "`prox` is prox_lasso.*FromJaxopt"),
+        (lambda: solve(prox=optax.projections.projection_simplex), "`prox`.*prox.Projection"),
+        (lambda: prox.Scaled(jaxopt.prox.prox_lasso, 2), "`prox`.*FromJaxopt"),
         (lambda: solve(prox=0.1), "`prox` must be None, a callable"),
         (lambda: solve(prox=prox.L1(np.ones(2))), "`strength` has shape.*scalar"),
         (lambda: solve(prox=prox.L1(np.ones((2, 3)))), "`strength` has shape.*vmap"),

@@ -137,15 +137,37 @@ def test_new_data_and_a_new_strength_do_not_recompile():
     assert not np.allclose(one.x, other.x)
 
 
-def test_rebinding_what_f_closes_over_is_noticed():
+def test_a_change_in_what_f_closes_over_is_noticed():
     class Model:
-        def loss(self, x):
-            return distance(x, self.target + shift)
+        target = None
 
-    model = Model()
-    for model.target, shift in [(np.ones(2), 0.0), (np.full(2, 3.0), 0.0), (np.ones(2), 4)]:
-        sol = adasafe.solve(model.loss, np.zeros(2))
-        np.testing.assert_allclose(sol.x, model.target + shift)
+        def loss(self, x):
+            return distance(x, self.target + shifts[index])
+
+    model, shifts, index = Model(), [0.0, 4.0], 0
+    check = lambda: np.testing.assert_allclose(
+        adasafe.solve(model.loss, np.zeros(2)).x, model.target + shifts[index]
+    )
+    for model.target in (np.ones(2), np.full(2, 3.0)):
+        check()
+    index = 1
+    check()
+    shifts[1] = 5.0
+    check()
+    model.target += 1
+    check()
+
+
+def test_f_is_traced_once():
+    traces = 0
+
+    def f(x, target):
+        nonlocal traces
+        traces += 1
+        return distance(x, target)
+
+    points = [adasafe.solve(f, 0.0, args=(target,)).x for target in (1.0, 2.0)]
+    assert (traces, points) == (1, [1, 2])
 
 
 def test_inside_scan_with_closed_over_tracers():

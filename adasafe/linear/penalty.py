@@ -110,7 +110,8 @@ class Penalty(NamedTuple):
 def recognise(blocks: Blocks, x: PyTree) -> Penalty | None:
     """The penalty over the flattened leaves of x, or None if the prox has another form."""
     parts = jax.tree.leaves(blocks.parts, is_leaf=is_part)
-    pieces = jax.tree.structure(blocks.parts, is_leaf=is_part).flatten_up_to(x)
+    pieces: list[PyTree] = []
+    blocks._map(lambda _, piece: pieces.append(piece), x)
     described = [_describe(part, piece) for part, piece in zip(parts, pieces, strict=True)]
     if any(fields is None for fields in described):
         return None
@@ -124,7 +125,7 @@ def recognise(blocks: Blocks, x: PyTree) -> Penalty | None:
         offset += len(columns["l1"][-1])
     penalty = Penalty(**{name: jnp.concatenate(column) for name, column in columns.items()})
     used = set().union(*filter(None, described))
-    unused = {**defaults, "group": None, "labels": None}
+    unused: dict[str, Any] = {**defaults, "group": None, "labels": None}
     return penalty._replace(**{name: v for name, v in unused.items() if name not in used})
 
 

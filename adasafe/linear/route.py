@@ -54,9 +54,10 @@ def minimise(model: Model, problem: Problem, x0: PyTree, settings: Settings) -> 
         if settings.initial_stepsize is None:
             settings = settings._replace(initial_stepsize=SAFE_STEPSIZE)
     complete = penalty is not None and ladder[-1] == model.size
-    if _has_free_intercept(model, problem) and not complete:
-        outcome = _centred(model, problem, x0, _remaining(settings, spent, reserve=10))
+    if model.means is not None and _leaves_intercept_free(problem) and not complete:
+        outcome = _centred(model, model.means, problem, x0, _remaining(settings, spent, reserve=10))
         x0, spent, point = outcome.x, spent.then(outcome), None
+        settings = settings._replace(progress=False)  # one bar is enough
 
     settings = _remaining(settings, spent, reserve=0)
     if settings.metric is None:
@@ -91,18 +92,18 @@ def _newton(
     return loop.in_turn(run)
 
 
-def _has_free_intercept(model: Model, problem: Problem) -> bool:
+def _leaves_intercept_free(problem: Problem) -> bool:
     parts = problem.prox.parts
-    return model.loss.intercept and (parts is None or (not callable(parts) and parts[1] is None))
+    return parts is None or (not callable(parts) and parts[1] is None)
 
 
-def _centred(model: Model, problem: Problem, x0: PyTree, settings: Settings) -> Outcome:
+def _centred(
+    model: Model, means: Array, problem: Problem, x0: PyTree, settings: Settings
+) -> Outcome:
     """The general loop as if the columns had mean zero: the intercept takes up the difference."""
-    means = model.means
 
     def shifted(x: PyTree, sign: int) -> PyTree:
-        coefficients, intercept = model.loss._split(x)
-        return model.join(coefficients, intercept + sign * product(means, coefficients))
+        return model.join(x[0], x[1] + tree.like(sign * product(means, x[0]), x[1]))
 
     centred = Problem.of(lambda x: model.loss(shifted(x, -1)), problem.prox.parts)
     metric = problem.prox._coarsen(model.metric(centred=True))

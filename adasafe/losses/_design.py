@@ -85,7 +85,8 @@ def _from_scipy(A: Any) -> Sparse:
     values = compressed.data.take(position, mode="clip")
     values[position >= np.repeat(pointers[1:], counts)[:, None]] = 0
     columns = compressed.indices.take(position, mode="clip").astype(np.int32, copy=False)
-    return Sparse(*jax.device_put((values, columns, rows)), shape=A.shape)
+    values, columns, rows = jax.device_put((values, columns, rows))
+    return Sparse(values, columns, rows, A.shape)
 
 
 def _from_jax(A: Any) -> Sparse:

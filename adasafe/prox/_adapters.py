@@ -97,6 +97,7 @@ def as_prox(prox: Any) -> Prox:
     if isinstance(prox, Prox):
         return prox
     _require_callable("prox", prox, "prox(v, stepsize), or one prox (wrap each of a pytree's)")
+    refuse_foreign(prox)
     return _Function(prox)
 
 
@@ -116,3 +117,13 @@ def _laid_out_like(v: PyTree, name: str, x: PyTree) -> PyTree:
             "structure of its first argument."
         )
     return jax.tree.map(tree.like, x, v)
+
+
+def refuse_foreign(function: Any) -> None:
+    """These would take the stepsize for their strength or radius, and solve another problem."""
+    function = getattr(function, "func", function)
+    if (getattr(function, "__module__", None) or "").startswith(("jaxopt.", "optax.projections")):
+        raise TypeError(
+            f"`prox` is {getattr(function, '__name__', function)}, whose second argument is not a "
+            "stepsize; wrap it in prox.FromJaxopt, or in prox.Projection if it is a projection."
+        )
