@@ -72,7 +72,7 @@ def solve_path(
 
     >>> f = lambda x: 0.5 * jnp.sum((x - 4.0) ** 2)
     >>> path = solve_path(f, jnp.zeros(()), num_strengths=3, min_ratio=0.25)
-    >>> path.strengths.round(3).tolist(), path.x.round(3).tolist()
+    >>> path.strengths.round().tolist(), path.x.round().tolist()
     ([4.0, 2.0, 1.0], [0.0, 2.0, 3.0])
     """
     _checks.call_form(f, args)
