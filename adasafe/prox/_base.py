@@ -1,5 +1,6 @@
 """What every prox offers."""
 
+from collections.abc import Iterator
 from typing import ClassVar
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from adasafe import _tree as tree
-from adasafe._node import Node
+from adasafe._node import Node, Requirement, non_negative
 from adasafe._tree import PyTree
 from adasafe.prox._arguments import as_floats
 from adasafe.prox._numerics import frozen, indicator, negligible
@@ -54,6 +55,18 @@ class Prox(Node):
         result's reciprocal.
         """
         return metric if self._separable else uniform_metric(metric)
+
+
+class Weighted(Prox):
+    """A penalty with a non-negative strength as its first parameter."""
+
+    strength: PyTree
+
+    def _prepare(self) -> None:
+        self._set_numbers("strength")
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield non_negative("strength", self.strength)
 
 
 class Constraint(Prox):

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from adasafe._node import Requirement, non_negative
 from adasafe._tree import PyTree
 from adasafe.prox._arguments import as_floats, scalar
-from adasafe.prox._base import Constraint, Prox
+from adasafe.prox._base import Constraint, Weighted
 from adasafe.prox._numerics import divided, length, ravel, times, weighted
 
 
@@ -21,21 +21,14 @@ def block_threshold(v: Array, norm: Array, threshold: Array) -> Array:
     return jnp.where(killed, 0, v - times(jnp.where(killed, 0, threshold), direction))
 
 
-class L2(Prox):
+class L2(Weighted):
     """The norm g(x) = strength · ‖x‖₂. For its square, see `Ridge`.
 
     >>> L2(2.0)(jnp.array([0.0, 8.0]), 1.0).tolist()
     [0.0, 6.0]
     """
 
-    strength: ArrayLike
     _homogeneous = True
-
-    def _prepare(self) -> None:
-        self._set_numbers("strength")
-
-    def _requirements(self) -> Iterator[Requirement]:
-        yield non_negative("strength", self.strength)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         flat, unravel = ravel(as_floats(v))

@@ -10,7 +10,7 @@ from adasafe import _tree as tree
 from adasafe._node import Requirement, non_negative
 from adasafe._tree import PyTree
 from adasafe.prox._arguments import map_leaves, require_real
-from adasafe.prox._base import Constraint, Prox
+from adasafe.prox._base import Constraint, Prox, Weighted
 from adasafe.prox._numerics import magnitude, phase, times, weighted
 
 
@@ -53,7 +53,7 @@ def _shrink(v: Array, amount: Array) -> Array:
     return v / (1 + amount).astype(v.dtype)
 
 
-class L1(Prox):
+class L1(Weighted):
     """The lasso penalty g(x) = Σ strengthᵢ |xᵢ|.
 
     `strength` is a scalar, an array that broadcasts to x, or a pytree of those.
@@ -62,15 +62,8 @@ class L1(Prox):
     [2.0, 0.0]
     """
 
-    strength: PyTree
     _separable = True
     _homogeneous = True
-
-    def _prepare(self) -> None:
-        self._set_numbers("strength")
-
-    def _requirements(self) -> Iterator[Requirement]:
-        yield non_negative("strength", self.strength)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         return map_leaves(
@@ -84,21 +77,14 @@ class L1(Prox):
         return l1_value("strength", self.strength, x)
 
 
-class Ridge(Prox):
+class Ridge(Weighted):
     """The penalty g(x) = ½ Σ strengthᵢ |xᵢ|².
 
     >>> Ridge(3.0)(jnp.array([4.0, -2.0]), 1.0).tolist()
     [1.0, -0.5]
     """
 
-    strength: PyTree
     _separable = True
-
-    def _prepare(self) -> None:
-        self._set_numbers("strength")
-
-    def _requirements(self) -> Iterator[Requirement]:
-        yield non_negative("strength", self.strength)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         return map_leaves(
@@ -146,22 +132,15 @@ class ElasticNet(Prox):
         return l1_value("l1", self.l1, x) + _ridge_value("l2", self.l2, x)
 
 
-class NonNegativeL1(Prox):
+class NonNegativeL1(Weighted):
     """The lasso penalty g(x) = Σ strengthᵢ xᵢ on the set x ≥ 0.
 
     >>> NonNegativeL1(1.0)(jnp.array([3.0, -3.0]), 1.0).tolist()
     [2.0, 0.0]
     """
 
-    strength: PyTree
     _separable = True
     _homogeneous = True
-
-    def _prepare(self) -> None:
-        self._set_numbers("strength")
-
-    def _requirements(self) -> Iterator[Requirement]:
-        yield non_negative("strength", self.strength)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         require_real(self, v)

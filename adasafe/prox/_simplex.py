@@ -23,7 +23,7 @@ from adasafe.prox._arguments import (
     require_real,
     scalar,
 )
-from adasafe.prox._base import Constraint, Prox
+from adasafe.prox._base import Constraint, Weighted
 from adasafe.prox._numerics import frozen, magnitude, phase, ravel, times, weighted, with_value
 
 
@@ -131,21 +131,14 @@ class L1Ball(Constraint):
         return weighted(scalar("radius", self.radius, x), _largest(x))
 
 
-class LInf(Prox):
+class LInf(Weighted):
     """The norm g(x) = strength · max |xᵢ|, over all leaves together.
 
     >>> LInf(2.0)(jnp.array([3.0, -2.0, 0.5])).tolist()
     [1.5, -1.5, 0.5]
     """
 
-    strength: ArrayLike
     _homogeneous = True
-
-    def _prepare(self) -> None:
-        self._set_numbers("strength")
-
-    def _requirements(self) -> Iterator[Requirement]:
-        yield non_negative("strength", self.strength)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         flat, unravel = ravel(as_floats(v))

@@ -7,7 +7,6 @@ equations, which here divide by sums of values and never by differences. The fir
 comes out as the usual divided differences, and all higher ones are right as well.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,10 +15,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from adasafe import _tree as tree
-from adasafe._node import Requirement, non_negative
 from adasafe._tree import PyTree
 from adasafe.prox._arguments import as_floats, scalar
-from adasafe.prox._base import Constraint, Prox
+from adasafe.prox._base import Constraint, Prox, Weighted
 from adasafe.prox._numerics import (
     adjoint,
     divided,
@@ -32,7 +30,7 @@ from adasafe.prox._numerics import (
 )
 
 
-class Nuclear(Prox):
+class Nuclear(Weighted):
     """The nuclear norm g(x) = strength · Σ σᵢ(x), which favours a low rank.
 
     Each leaf is a matrix, or a stack of them in its last two axes.
@@ -41,14 +39,7 @@ class Nuclear(Prox):
     [[2.0, 0.0], [0.0, 0.0]]
     """
 
-    strength: ArrayLike
     _homogeneous = True
-
-    def _prepare(self) -> None:
-        self._set_numbers("strength")
-
-    def _requirements(self) -> Iterator[Requirement]:
-        yield non_negative("strength", self.strength)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         def shrink(v: Array) -> Array:
