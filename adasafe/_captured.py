@@ -1,58 +1,80 @@
-"""The values that a function reaches without being passed them.
+"""The objects that a function reaches without being passed them.
 
 A compiled program has these baked in. Were they not part of its cache key, a script that changes
 a global `b` between two solves would get the first answer twice.
 """
 
 import functools
+import inspect
+import sys
 import types
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-DEPTH = 5
+DEPTH = 8
 LONGEST = 256  # of the containers to look into; a longer one is known by its identity alone
-_LIBRARIES = ("adasafe", "jax", "jaxopt", "numpy", "optax", "scipy")
-_VALUES = np.ndarray | np.generic | jax.Array | int | float | complex | str | bytes
+_LIBRARIES = {"jax", "jaxlib", "jaxopt", "numpy", "optax", "scipy", *sys.stdlib_module_names}
+_VALUES = np.ndarray | np.generic | jax.Array | int | float | complex | str | bytes | None
+_CONTAINERS = tuple | list | dict
 
 
-def captured(value: Any, depth: int = DEPTH) -> Iterator[Any]:
-    if isinstance(value, _VALUES):
-        yield value
-    elif depth and not isinstance(value, type | types.ModuleType):
-        if isinstance(value, types.FunctionType):
-            yield value.__code__
-        children = _children(value)
-        if len(children) > LONGEST:
+def captured(roots: Iterable[Any]) -> Iterator[Any]:
+    pending = deque((root, frozenset({"__call__"}), DEPTH) for root in roots)
+    seen = set()
+    while pending:
+        value, names, depth = pending.popleft()
+        is_short = isinstance(value, _CONTAINERS) and len(value) <= LONGEST
+        if not is_short:
             yield value
-        else:
-            for child in children:
-                yield from captured(child, depth - 1)
+        if isinstance(value, _VALUES) or not depth:
+            continue
+        code = getattr(value.__func__ if inspect.ismethod(value) else value, "__code__", None)
+        if isinstance(code, types.CodeType):
+            names = names.union(_names(code))
+        if (id(value), names) not in seen and (is_short or not isinstance(value, _CONTAINERS)):
+            seen.add((id(value), names))
+            pending.extend((child, names, depth - 1) for child in _children(value, names))
 
 
-def _children(value: Any) -> Any:
-    if isinstance(value, types.FunctionType):
-        if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
-            return ()
-        named = [value.__globals__.get(name) for name in _names(value.__code__)]
-        cells = [cell for cell in value.__closure__ or () if not _is_empty(cell)]
-        return [child for child in named if child is not None] + [c.cell_contents for c in cells]
+def _children(value: Any, names: frozenset[str]) -> Iterable[Any]:
+    """Of modules and classes, only the attributes whose `names` occur in the code."""
+    if isinstance(value, _CONTAINERS):
+        return value.values() if isinstance(value, dict) else value
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
     if isinstance(value, functools.partial):
-        return value.func, *value.args, *value.keywords.values()
-    if isinstance(value, dict):
-        return value.values()
-    if isinstance(value, tuple | list):
-        return value
-    call = vars(type(value)).get("__call__")
-    return [*getattr(value, "__dict__", {}).values(), *([call] if call else [])]
+        return value.func, value.args, value.keywords
+    if isinstance(value, types.ModuleType):
+        return () if _is_library(value.__name__) else _named(vars(value), names)
+    if isinstance(value, type):
+        own = (base for base in value.__mro__ if not _is_library(base.__module__))
+        return [attribute for base in own for attribute in _named(vars(base), names)]
+    if isinstance(value, types.FunctionType):
+        cells = [c.cell_contents for c in value.__closure__ or () if c != types.CellType()]
+        module = value.__globals__.get("__name__", "")
+        if _is_library(module) or module.startswith("adasafe"):
+            return [cell for cell in cells if inspect.isfunction(cell)]  # as in a vmapped function
+        return _named(value.__globals__, set(_names(value.__code__))) + cells
+    if isinstance(value, property | staticmethod | classmethod):
+        return [value.fget if isinstance(value, property) else value.__func__]
+    slots = [s for base in type(value).__mro__ for s in vars(base).get("__slots__", ())]
+    fields = [getattr(value, slot, None) for slot in slots if slot in names]
+    attributes = getattr(value, "__dict__", {})
+    if _is_library(type(value).__module__):
+        return fields + _named(attributes, names | {"__wrapped__"})
+    return [type(value), *fields, *attributes.values()]
 
 
-def _is_empty(cell: types.CellType) -> bool:
-    return cell == types.CellType()
+def _is_library(module: str) -> bool:
+    return module.partition(".")[0] in _LIBRARIES
+
+
+def _named(namespace: Any, names: Iterable[str]) -> list[Any]:
+    return [namespace[name] for name in sorted(names) if name in namespace]
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

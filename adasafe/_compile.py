@@ -27,8 +27,8 @@ class _Signature:
     def __init__(self, function: Callable[..., Any], structure: Any, settings: list[Any]) -> None:
         self.function, self.structure, self.settings = function, structure, settings
         # Held, so that no other object can take an identity that the key relies on.
-        self.captured = [value for leaf in settings if leaf is not None for value in captured(leaf)]
-        self.key = (function, structure, *map(_identity, settings + self.captured))
+        self.captured = list(captured(settings))
+        self.key = (function, structure, *map(_identity, self.captured))
 
     def __hash__(self) -> int:
         return hash(self.key)

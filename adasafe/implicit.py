@@ -60,10 +60,18 @@ def _solution_jvp(primals: tuple[PyTree, Equation], tangents: tuple[PyTree, Equa
         return moved.prox(tree.sub(x, tree.scale(gamma, moved.gradient(x))), gamma)
 
     change = jvp_of_varied(right_side, equation, tangents[1])
-    return x, _response(x, equation, gamma, change)
+    return x, _response(x, equation, gamma, _tied(change))
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _tied(change: PyTree) -> PyTree:
+    """JAX transposes a linear solve only if each leaf depends on the tangent: add a 0 that does."""
+    if len(jax.tree.leaves(change)) == 1:
+        return change
+    zero = tree.total(jax.tree.map(lambda leaf: jnp.where(False, jnp.real(leaf), 0), change))
+    return jax.tree.map(lambda leaf: leaf + tree.like(zero, leaf), change)
 
 
 def _natural_stepsize(x: PyTree, equation: Equation) -> Array:

@@ -65,7 +65,8 @@ def solve_path(
         f, x0: As in `solve`.
         prox: The prox of g, at strength 1. None is `L1(1.0)`, with a loss's intercept left free.
         strengths: Positive, and best in falling order. By default, a geometric grid down from the
-            smallest strength that makes the penalised coordinates zero.
+            smallest strength that makes the penalised coordinates zero. That grid counts as a
+            constant in derivatives.
         num_strengths: The length of the default grid.
         min_ratio: Its last strength over its first.
         args, has_aux, rule, tol, max_iter, precondition: As in `solve`, for each strength.

@@ -115,6 +115,15 @@ def test_complex_unknowns_with_a_preconditioner(mode):
     assert_allclose(jax.jit(mode(fit))(point), finite_difference(jax.jit(fit), point), atol=1e-6)
 
 
+def test_a_parameter_that_reaches_only_some_leaves():
+    def intercept(strength):
+        f = lambda x: distance(A @ x[0] + x[1], b)
+        return adasafe.solve(f, (np.zeros(30), 0.0), (prox.L1(strength), None), tol=1e-11).x[1]
+
+    expected = finite_difference(jax.jit(intercept), 1.0)
+    assert_allclose(jax.grad(intercept)(1.0), expected, rtol=1e-4)
+
+
 def test_a_vertex_follows_its_bounds_and_ignores_the_start():
     corner = lambda x0, upper: adasafe.solve(jnp.sum, x0, prox.Box(-upper, upper)).x.sum()
     by_start, by_bound = jax.grad(corner, (0, 1))(np.zeros(3), 2.0)

@@ -125,3 +125,10 @@ def test_mistakes(mistake, message):
 def test_bad_traced_labels_fail_the_solve():
     status = jax.jit(lambda y: adasafe.solve(losses.Logistic(A, y), jnp.zeros(7)).status)
     assert status(counts) == adasafe.Status.NONFINITE
+
+
+@pytest.mark.parametrize("convert", [np.array, scipy.sparse.csr_array])
+def test_large_integers_do_not_wrap(convert):
+    with jax.enable_x64(False):
+        loss = losses.LeastSquares(convert(np.array([[3_000_000_000]])), [3_000_000_001])
+        assert loss(jnp.array([2.0])) == pytest.approx(4.5e18, rel=1e-5)

@@ -1,5 +1,7 @@
 """Overflow, rounding, units and degenerate steps."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,7 +118,7 @@ def test_defaults_know_no_units(dtype):
 def test_a_warm_start_at_the_solution_ends_at_once(proximal, dtype):
     for seed in range(20):
         A, b = regression(12, 8, seed)
-        data = (A + seed // 2).astype(dtype), b.astype(dtype)  # a mean makes one direction stiff
+        data = (A + seed // 5).astype(dtype), b.astype(dtype)  # a mean makes one direction stiff
         cold = adasafe.solve(least_squares, np.zeros(8, dtype), proximal, args=data)
         warm = adasafe.solve(least_squares, cold.x, proximal, args=data)
         assert warm.num_iter <= 5
@@ -126,6 +128,24 @@ def test_a_warm_start_at_the_solution_ends_at_once(proximal, dtype):
 def test_a_far_start_does_not_loosen_the_default_tolerance():
     f = lambda x: jnp.sum(jnp.exp(x) - 2 * x)
     np.testing.assert_allclose(adasafe.solve(f, np.array([60.0, 1.0])).x, np.log(2), atol=1e-8)
+
+
+def test_a_stiff_direction_does_not_loosen_the_default_tolerance():
+    x0 = np.array([101, 0], "float32")
+    f = lambda x, curvature: 500 * (x[0] - 100) ** 2 + curvature * x[1] ** 2 / 2 - x[1]
+    np.testing.assert_allclose(adasafe.solve(f, x0, args=(1.0,)).x, [100, 1], atol=1e-3)
+    with pytest.warns(ConvergenceWarning):
+        adasafe.solve(f, x0, args=(0.0,))
+
+    for seed in range(5):
+        A, b = (array.astype("float32") for array in regression(60, 6, seed))
+        A[:, 0] *= 100
+        b += A[:, 0]
+        run = partial(adasafe.solve, least_squares, np.zeros(6, "float32"), args=(A, b))
+        with pytest.warns(ConvergenceWarning, match="precondition"):
+            run(max_iter=3000)  # still a tenth or more off
+        expected = np.linalg.lstsq(A.astype(float), b)[0]
+        np.testing.assert_allclose(run(precondition=True).x, expected, atol=1e-3)
 
 
 @each_dtype

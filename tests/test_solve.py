@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.preprocessing import scale
 
 import adasafe
-from adasafe import Status, prox, rules
+from adasafe import Status, losses, prox, rules
 from benchmarks.problems import least_squares, mean_logistic, planted_lasso
 from tests.common import (
     ADAPTIVE_RULES,
@@ -156,6 +156,31 @@ def test_a_change_in_what_f_closes_over_is_noticed():
     check()
     model.target += 1
     check()
+
+
+def test_changes_behind_methods_slots_classes_and_types_are_noticed():
+    @dataclasses.dataclass(slots=True)
+    class Slotted:
+        target: float
+
+    class Settings:
+        shift = 0.0
+
+        def offset(self):
+            return self.shift + slotted.target
+
+    def f(x):
+        return loss(x - settings.offset())
+
+    settings, slotted, loss = Settings(), Slotted(1.0), losses.LeastSquares(np.eye(1), [3.0])
+    solution = lambda: adasafe.solve(f, np.zeros(1)).x[0]
+    assert solution() == pytest.approx(4)
+    slotted.target = 2.0
+    assert solution() == pytest.approx(5)
+    Settings.shift = 1.0
+    assert solution() == pytest.approx(6)
+    loss = losses.Poisson(loss.A, loss.b)
+    assert solution() == pytest.approx(3 + np.log(3))
 
 
 def test_f_is_traced_once():

@@ -57,7 +57,9 @@ def minimise(model: Model, problem: Problem, x0: PyTree, settings: Settings) -> 
     if model.means is not None and _leaves_intercept_free(problem) and not complete:
         outcome = _centred(model, model.means, problem, x0, _remaining(settings, spent, reserve=10))
         x0, spent, point = outcome.x, spent.then(outcome), None
-        settings = settings._replace(progress=False)  # one bar is enough
+        # A point that ran out of iterations must not pass for a warm start. One bar is enough.
+        cap = jnp.where(outcome.status == stopping.RUNNING, 0, settings.tol_cap)
+        settings = settings._replace(tol_cap=cap, progress=False)
 
     settings = _remaining(settings, spent, reserve=0)
     if settings.metric is None:

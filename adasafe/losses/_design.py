@@ -61,9 +61,15 @@ def as_real_array(name: str, values: Any) -> Array:
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
         values = np.asarray(values)
         _require_real(name, values.dtype)
+        values = _without_wide_integers(values)
     values = jnp.asarray(values)
     _require_real(name, values.dtype)
     return values
+
+
+def _without_wide_integers(values: np.ndarray) -> np.ndarray:
+    """Unless x64 is on, JAX would wrap them to 32 bits."""
+    return values.astype(float) if values.dtype in (np.int64, np.uint64) else values
 
 
 def _require_real(name: str, dtype: np.dtype) -> None:
@@ -82,7 +88,7 @@ def _from_scipy(A: Any) -> Sparse:
     padding = (np.cumsum(counts) - counts) * CHUNK - pointers[:-1]
     first = np.arange(0, CHUNK * len(rows), CHUNK) - np.repeat(padding, counts)
     position = first[:, None] + np.arange(CHUNK)
-    values = compressed.data.take(position, mode="clip")
+    values = _without_wide_integers(compressed.data).take(position, mode="clip")
     values[position >= np.repeat(pointers[1:], counts)[:, None]] = 0
     columns = compressed.indices.take(position, mode="clip").astype(np.int32, copy=False)
     values, columns, rows = jax.device_put((values, columns, rows))
