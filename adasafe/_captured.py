@@ -15,9 +15,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from adasafe._node import Node
+
 DEPTH = 8
 LONGEST = 256  # of the containers to look into; a longer one is known by its identity alone
-_LIBRARIES = {"jax", "jaxlib", "jaxopt", "numpy", "optax", "scipy", *sys.stdlib_module_names}
+_LIBRARIES = {
+    "adasafe",
+    "jax",
+    "jaxlib",
+    "jaxopt",
+    "numpy",
+    "optax",
+    "scipy",
+    *sys.stdlib_module_names,
+}
 _VALUES = np.ndarray | np.generic | jax.Array | int | float | complex | str | bytes | None
 _CONTAINERS = tuple | list | dict
 
@@ -51,21 +62,23 @@ def _children(value: Any, names: frozenset[str]) -> Iterable[Any]:
     if isinstance(value, types.ModuleType):
         return () if _is_library(value.__name__) else _named(vars(value), names)
     if isinstance(value, type):
-        own = (base for base in value.__mro__ if not _is_library(base.__module__))
-        return [attribute for base in own for attribute in _named(vars(base), names)]
+        own = [vars(base) for base in value.__mro__ if not _is_library(base.__module__)]
+        # The methods that get called may name further attributes, so take the names of all.
+        methods = [item for space in own for item in space.values() if inspect.isfunction(item)]
+        names = names.union(*(_names(method.__code__) for method in methods))
+        return [item for space in own for item in _named(space, names)]
     if isinstance(value, types.FunctionType):
         cells = [c.cell_contents for c in value.__closure__ or () if c != types.CellType()]
-        module = value.__globals__.get("__name__", "")
-        if _is_library(module) or module.startswith("adasafe"):
+        if _is_library(value.__globals__.get("__name__", "")):
             return [cell for cell in cells if inspect.isfunction(cell)]  # as in a vmapped function
         return _named(value.__globals__, set(_names(value.__code__))) + cells
     if isinstance(value, property | staticmethod | classmethod):
         return [value.fget if isinstance(value, property) else value.__func__]
     slots = [s for base in type(value).__mro__ for s in vars(base).get("__slots__", ())]
-    fields = [getattr(value, slot, None) for slot in slots if slot in names]
+    fields = [getattr(value, slot, None) for slot in slots if not slot.startswith("__")]
     attributes = getattr(value, "__dict__", {})
-    if _is_library(type(value).__module__):
-        return fields + _named(attributes, names | {"__wrapped__"})
+    if _is_library(type(value).__module__) and not isinstance(value, Node):
+        return _named(attributes, names | {"__wrapped__"})
     return [type(value), *fields, *attributes.values()]
 
 

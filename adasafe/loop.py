@@ -57,11 +57,12 @@ def _with_batching(
 
     @custom.def_vmap
     def batch(size: int, batched: list[Any], *args: Any) -> Any:
-        if _sharding.splits_batch(args, batched):  # picking out instances would cross devices
-            axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-            results = jax.vmap(function, axes)(*args)
-        else:
-            results = rule(size, batched, *args)
+        if _sharding.splits_batch(args, batched):
+            raise ValueError(
+                "The batch is sharded over an explicit mesh axis; put the jax.vmap inside "
+                "jax.shard_map, so that each device works through its own instances."
+            )
+        results = rule(size, batched, *args)
         return results, jax.tree.map(lambda _: True, results)
 
     return custom

@@ -63,4 +63,4 @@ def finite_difference(function, point, step=1e-5):
         (np.asarray(function(point + step * e)) - np.asarray(function(point - step * e))) / step / 2
         for e in np.eye(point.size).reshape(point.size, *point.shape)
     ]
-    return np.stack(columns, -1).reshape(*columns[0].shape, *point.shape)
+    return np.stack(columns, -1).reshape(columns[0].shape + point.shape)

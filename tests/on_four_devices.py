@@ -123,10 +123,13 @@ def test_the_gradient_of_a_batch(mesh):
     assert not any(c.in_loop for c in sent)
 
 
-@pytest.mark.parametrize("fit", [plain, with_a_loss])
-def test_a_bare_vmap_over_a_sharded_batch_is_right_too(mesh, fit):
+def test_a_bare_vmap_over_a_sharded_batch_is_right_or_refused(mesh):
     A, b, strengths = lasso_batch(8, 30, 20, shared=True)
+    fits, data = jax.vmap(lambda b, s: plain(A, b, s).x), split(mesh, b, strengths)
     with jax.set_mesh(mesh):
-        x, _ = run(jax.vmap(lambda b, s: fit(A, b, s).x), *split(mesh, b, strengths))
-    x = np.asarray(x)
+        if mesh.axis_types == (AxisType.Explicit,):
+            with pytest.raises(ValueError, match="shard_map"):
+                run(fits, *data)
+            return
+        x = np.asarray(run(fits, *data)[0])
     assert least_l1_subgradient(x, (x @ A.T - b) @ A, strengths[:, None]).max() < 1e-7

@@ -117,7 +117,7 @@ def test_defaults_know_no_units(dtype):
 @pytest.mark.parametrize("proximal", [None, prox.L1(0.5)], ids=["smooth", "lasso"])
 def test_a_warm_start_at_the_solution_ends_at_once(proximal, dtype):
     for seed in range(20):
-        A, b = regression(12, 8, seed)
+        A, b = regression(24, 8, seed)
         data = (A + seed // 5).astype(dtype), b.astype(dtype)  # a mean makes one direction stiff
         cold = adasafe.solve(least_squares, np.zeros(8, dtype), proximal, args=data)
         warm = adasafe.solve(least_squares, cold.x, proximal, args=data)

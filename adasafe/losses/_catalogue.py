@@ -97,7 +97,8 @@ class Logistic(Loss):
 
         found = ""
         if not isinstance(self.y, jax.core.Tracer) and not binary(np.asarray(self.y)):
-            found = f", not {np.unique(np.asarray(self.y))[:6].tolist()}"
+            labels = ", ".join(f"{label:g}" for label in np.unique(np.asarray(self.y, float))[:6])
+            found = f", not [{labels}]"
         message = (
             f"`y` must hold the labels 0/1, -1/1 or booleans{found}; pass y == positive_label, or "
             "use Multinomial for more classes."
