@@ -33,7 +33,7 @@ def race(
     rivals: dict[str, Timing] = {}
     for peer, fit in peers.items():
         to_beat = min((rival.seconds for rival in rivals.values()), default=math.inf)
-        rivals[peer] = timing.at_equal_accuracy(fit, error, give_up=3 * to_beat)
+        rivals[peer] = timing.at_equal_accuracy(fit, error, give_up=1.5 * to_beat)
     best = min(rivals, key=lambda peer: (rivals[peer].seconds, rivals[peer].error))
     return Race(name, mine, best, rivals[best])
 

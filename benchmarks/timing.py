@@ -58,7 +58,9 @@ def at_equal_accuracy(
                 return Timing(np.inf, last.error, compile_seconds)
         while rung > 0 and attempt(rung - 1).error <= ACCURACY:
             rung -= 1
-        seconds = median_time(lambda: solver(TOLERANCES[rung]))
+        seconds = attempt(rung).seconds
+        if seconds < PATIENCE:
+            seconds = median_time(lambda: solver(TOLERANCES[rung]))
         return Timing(seconds, attempt(rung).error, compile_seconds)
 
 

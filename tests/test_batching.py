@@ -33,7 +33,7 @@ def test_each_instance_matches_its_own_solve(shared):
     for i in range(0, count, 7):
         one = fit(A if shared else A[i], b[i], x0[i], strengths[i], tols[i])
         assert (batch.num_iter[i], batch.num_grad[i]) == (one.num_iter, one.num_grad)
-        np.testing.assert_allclose(batch.x[i], one.x, atol=tols[i])
+        np.testing.assert_allclose(batch.x[i], one.x, atol=1e-8)
 
 
 @pytest.mark.parametrize("rows", [12, 600], ids=["merged", "one matrix at a time"])

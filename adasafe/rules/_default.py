@@ -61,10 +61,13 @@ def _moments(gamma: Array, ss: Array, sy: Array, yy: Array) -> tuple[Array, Arra
 
 def _largest_harmonic_ritz(m1: Array, m2: Array, m3: Array, m4: Array) -> Array:
     """The larger root of the quadratic orthogonal to t and t²; 0 unless both are positive."""
-    total = tree.ratio(m4 * m1 - m3 * m2, m3 * m1 - m2**2)
+    # With one mode alone, as on a free set of one coordinate, a second root is made of rounding.
+    spread = m3 * m1 - m2**2
+    spread = jnp.where(spread > max(1e-6, 100 * tree.epsilon(m2)) * m2**2, spread, 0)
+    total = tree.ratio(m4 * m1 - m3 * m2, spread)
     product = tree.ratio(total * m2 - m3, m1)
     gap = total**2 - 4 * product
-    return jnp.where((product > 0) & (gap > 0), (total + jnp.sqrt(jnp.maximum(gap, 0))) / 2, 0)
+    return jnp.where((spread > 0) & (product > 0) & (gap > 0), (total + jnp.sqrt(jnp.maximum(gap, 0))) / 2, 0)
 
 
 DEFAULT_RULE = Safeguard(RitzAnderson(), pi=1.05)
