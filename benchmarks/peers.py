@@ -118,8 +118,28 @@ def paths(A: np.ndarray, b: np.ndarray, folds: np.ndarray, strengths: np.ndarray
 def jaxopt_l1(
     f: Callable[..., Any], A: jax.Array, b: jax.Array, strength: Any, tol: Any, **options: Any
 ) -> jax.Array:
-    solver = jaxopt.ProximalGradient(f, jaxopt.prox.prox_lasso, tol=tol, maxiter=PLENTY, **options)
+    solver = jaxopt.ProximalGradient(f, jaxopt.prox.prox_lasso, tol=tol, maxiter=10_000, **options)
     return solver.run(jnp.zeros(A.shape[1]), strength, A, b).params
+
+
+def jaxopt_batch(
+    f: Callable[..., Any], A: np.ndarray, b: np.ndarray, strength: float, accelerated: bool
+) -> tuple[Callable[[Any], Any], Any]:
+    """Ten iterations of a whole batch, and the (x, state) to start from.
+
+    Its own stopping test can fail to fire for an instance that is accurate already, which would
+    hold up the batch; stopping it from outside is the kindest way to time it.
+    """
+    solver = jaxopt.ProximalGradient(f, jaxopt.prox.prox_lasso, acceleration=accelerated)
+    data, axes = jax.device_put((A, b)), (0, 0 if A.ndim == 3 else None, 0)
+
+    def stint(now: Any, A: jax.Array, b: jax.Array) -> Any:
+        return jax.lax.fori_loop(0, 10, lambda _, c: tuple(solver.update(*c, strength, A, b)), now)
+
+    x0 = jnp.zeros((len(b), A.shape[-1]))
+    state = jax.vmap(lambda x, A, b: solver.init_state(x, strength, A, b), axes)(x0, *data)
+    advance = jax.jit(jax.vmap(stint, axes))
+    return lambda now: advance(now, *data), jax.tree.map(lambda v: v.astype(v.dtype), (x0, state))
 
 
 def jaxopt_variants(f: Callable[..., Any]) -> dict[str, Callable[..., jax.Array]]:

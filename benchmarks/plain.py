@@ -56,7 +56,20 @@ def singles(folder: Path | None) -> list[Race]:
 
 
 def batches(_: Path | None) -> list[Race]:
-    return [_race(problems.least_squares, work) for work in workloads.batches()]
+    return [_batch_race(work) for work in workloads.batches()]
+
+
+def _batch_race(work: workloads.Lasso) -> Race:
+    f = problems.least_squares
+    mine = timing.at_equal_accuracy(compiled(functools.partial(ours, f), work), work.error)
+
+    def rival(accelerated: bool, give_up: float) -> timing.Timing:
+        advance, start = peers.jaxopt_batch(f, *work[1:], accelerated)
+        return timing.until_accurate(advance, start, lambda now: work.error(np.asarray(now[0])), give_up)
+
+    fast = rival(True, np.inf)
+    best, name = min((fast, "JAXopt, accelerated"), (rival(False, fast.seconds), "JAXopt, plain"))
+    return Race(work.name, mine, name, best)
 
 
 def overhead(_: Path | None) -> None:

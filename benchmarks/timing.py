@@ -12,7 +12,7 @@ import numpy as np
 ACCURACY = 1e-6  # the least subgradient, relative to the gradient at zero
 TOLERANCES = 10.0 ** -np.arange(1, 15, 0.5)
 REPEATS, PATIENCE = 15, 1.5  # runs to take the median of, unless they take more seconds than this
-GIVE_UP = 120.0  # seconds
+GIVE_UP = 60.0  # seconds
 
 
 class Timing(NamedTuple):
@@ -53,7 +53,7 @@ def at_equal_accuracy(
         rung = 0
         while (last := attempt(rung)).error > ACCURACY:
             # Far from the target, skip rungs; any overshoot is taken back below.
-            rung += int(np.clip(2 * np.log10(last.error / ACCURACY), 1, 4))
+            rung += int(np.clip(2 * np.log10(last.error / ACCURACY), 1, 8))
             if rung >= len(TOLERANCES) or last.seconds > min(give_up, GIVE_UP):
                 return Timing(np.inf, last.error, compile_seconds)
         while rung > 0 and attempt(rung - 1).error <= ACCURACY:
@@ -62,6 +62,18 @@ def at_equal_accuracy(
         if seconds < PATIENCE:
             seconds = median_time(lambda: solver(TOLERANCES[rung]))
         return Timing(seconds, attempt(rung).error, compile_seconds)
+
+
+def until_accurate(
+    advance: Callable[[Any], Any], state: Any, error: Callable[[Any], float], give_up: float
+) -> Timing:
+    """For a solver that runs in stints: their total time until the judge, unclocked, is content."""
+    compile_seconds = clock(lambda: advance(state))[1] - clock(lambda: advance(state))[1]
+    total = 0.0
+    while (off := error(state)) > ACCURACY and total < min(give_up, GIVE_UP):
+        state, seconds = clock(functools.partial(advance, state))
+        total += seconds
+    return Timing(total if off <= ACCURACY else np.inf, off, max(compile_seconds, 0.0))
 
 
 def milliseconds(seconds: float) -> str:
