@@ -1,5 +1,6 @@
 """Make closed-over arrays explicit, as custom derivative and batching rules need."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,12 +16,18 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Partial:
     """
     traced, result = jax.make_jaxpr(function, return_shape=True)(*examples)
     program, structure = traced.jaxpr, jax.tree.structure(result)
+    constants, own = list(traced.consts), None
+    if program is traced:  # newer JAX keeps the constants in the program, where tracers would leak
+        run = functools.partial(jax.core.eval_jaxpr, program)
+        explicit = jax.make_jaxpr(run)(constants, *jax.tree.leaves(examples))
+        program, own = explicit.jaxpr, explicit.consts
 
     def call(constants: list[Any], *args: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(program, constants, *jax.tree.leaves(args))
+        inputs = [constants] if own is None else [own, *constants]
+        outputs = jax.core.eval_jaxpr(program, *inputs, *jax.tree.leaves(args))
         return jax.tree.unflatten(structure, outputs)
 
-    return Partial(call, list(traced.consts))
+    return Partial(call, constants)
 
 
 def without_derivative(compute: Callable[[], Any]) -> Any:

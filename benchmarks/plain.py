@@ -65,7 +65,9 @@ def _batch_race(work: workloads.Lasso) -> Race:
 
     def rival(accelerated: bool, give_up: float) -> timing.Timing:
         advance, start = peers.jaxopt_batch(f, *work[1:], accelerated)
-        return timing.until_accurate(advance, start, lambda now: work.error(np.asarray(now[0])), give_up)
+        return timing.until_accurate(
+            advance, start, lambda now: work.error(np.asarray(now[0])), give_up
+        )
 
     fast = rival(True, np.inf)
     best, name = min((fast, "JAXopt, accelerated"), (rival(False, fast.seconds), "JAXopt, plain"))

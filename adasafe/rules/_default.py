@@ -67,7 +67,9 @@ def _largest_harmonic_ritz(m1: Array, m2: Array, m3: Array, m4: Array) -> Array:
     total = tree.ratio(m4 * m1 - m3 * m2, spread)
     product = tree.ratio(total * m2 - m3, m1)
     gap = total**2 - 4 * product
-    return jnp.where((spread > 0) & (product > 0) & (gap > 0), (total + jnp.sqrt(jnp.maximum(gap, 0))) / 2, 0)
+    return jnp.where(
+        (spread > 0) & (product > 0) & (gap > 0), (total + jnp.sqrt(jnp.maximum(gap, 0))) / 2, 0
+    )
 
 
 DEFAULT_RULE = Safeguard(RitzAnderson(), pi=1.05)
