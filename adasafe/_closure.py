@@ -15,7 +15,8 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Partial:
     Unlike `jax.closure_convert`, this takes integer and batched values too.
     """
     traced, result = jax.make_jaxpr(function, return_shape=True)(*examples)
-    program, structure = traced.jaxpr, jax.tree.structure(result)
+    program: Any = traced.jaxpr
+    structure = jax.tree.structure(result)
     constants, own = list(traced.consts), None
     if program is traced:  # newer JAX keeps the constants in the program, where tracers would leak
         run = functools.partial(jax.core.eval_jaxpr, program)

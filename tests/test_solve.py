@@ -47,9 +47,9 @@ def test_logistic_regression_agrees_with_scikit_learn():
     A = scale(A)
     sol = adasafe.solve(mean_logistic, np.zeros(30), prox.L1(0.01), args=(A, 2.0 * y - 1))
     peer = LogisticRegression(
-        C=100 / len(y), l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-10
+        C=100 / len(y), l1_ratio=1, solver="saga", fit_intercept=False, tol=1e-9, max_iter=10**5
     )
-    np.testing.assert_allclose(sol.x, peer.fit(A, y).coef_[0], atol=1e-4)
+    np.testing.assert_allclose(sol.x, peer.set_params(random_state=0).fit(A, y).coef_[0], atol=1e-4)
 
 
 def test_a_pytree_with_a_prox_for_each_part():
