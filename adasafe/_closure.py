@@ -19,7 +19,7 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Partial:
     structure = jax.tree.structure(result)
     constants, own = list(traced.consts), None
     if program is traced:  # newer JAX keeps the constants in the program, where tracers would leak
-        run = functools.partial(jax.core.eval_jaxpr, program)
+        run = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
         explicit = jax.make_jaxpr(run)(constants, *jax.tree.leaves(examples))
         program, own = explicit.jaxpr, explicit.consts
 
