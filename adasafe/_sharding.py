@@ -2,7 +2,8 @@
 
 Inside `jax.shard_map` an array's type says along which mesh axes it differs between devices. A
 loop's carry may not change that type, and the gradient at an x that does not differ would be
-summed over the devices. Elsewhere these functions do nothing.
+summed over the devices. The `vary` functions mend both, and do nothing elsewhere. The last three
+functions read how arrays are sharded outside `shard_map`.
 """
 
 import contextlib
