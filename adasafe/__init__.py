@@ -1,12 +1,14 @@
 """Minimise f(x) + g(x) in JAX, with no stepsize, Lipschitz constant or line search."""
 
-from adasafe import losses, plot, prox, rules
-from adasafe.api import solve
-from adasafe.driver import State
-from adasafe.path import SolutionPath, solve_path
-from adasafe.solution import ConvergenceWarning, Solution, Status, Trace
-from adasafe.stepping import init, step
-from adasafe.transformation import as_optax
+from adasafe import _stored, losses, plot, prox, rules
+from adasafe._api.path import solve_path
+from adasafe._api.solve import solve
+from adasafe._api.stepping import init, step
+from adasafe._api.transformation import as_optax
+from adasafe._method.driver import State
+from adasafe._solution import ConvergenceWarning, Solution, SolutionPath, Status, Trace
+
+_stored.register()
 
 __all__ = [
     "ConvergenceWarning",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from adasafe.solution import Solution, Trace
+from adasafe._solution import Solution, Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import adasafe
 from adasafe import Status, losses, prox, rules
-from adasafe.linear import working_set
+from adasafe._linear import working_set
 from benchmarks.optimality import least_l1_subgradient
 from benchmarks.problems import gaussian_regression, lasso_batch, planted_lasso
 from tests.common import compilations, regression, unconverged

@@ -10,6 +10,7 @@ from numpy.linalg import norm
 
 import adasafe
 from adasafe import prox, rules
+from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import planted_lasso
 from tests import reference
 from tests.common import rule_name
@@ -77,7 +78,7 @@ SAFEGUARDED = [
     rules.Safeguard(rules.Martinez(0.5), 2),
     rules.Safeguard(rules.LNSE(0.5)),
     rules.Safeguard(rules.Anderson(holder=0.5)),
-    adasafe._checks.DEFAULT_RULE,
+    DEFAULT_RULE,
     rules.Safeguard(ERRATIC),
 ]
 each_rule = pytest.mark.parametrize("rule", SAFEGUARDED, ids=rule_name)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe._node import Node, Requirement, non_negative
-from adasafe._tree import PyTree
+from adasafe._jax.node import Node, Requirement, non_negative
+from adasafe._jax.tree import PyTree
 from adasafe.losses import _design as design
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe._node import STATIC, Requirement, non_negative, positive
+from adasafe._jax.node import STATIC, Requirement, non_negative, positive
 from adasafe.losses._base import Loss
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe._node import STATIC, Node
+from adasafe._jax.node import STATIC, Node
 
 CHUNK = 4
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

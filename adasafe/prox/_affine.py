@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe import _tree as tree
-from adasafe._node import Requirement
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.node import Requirement
+from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, cast, finite, fitted, on_host_if_known, scalar
 from adasafe.prox._base import Constraint
 from adasafe.prox._numerics import (

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe import _tree as tree
-from adasafe._node import Requirement
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.node import Requirement
+from adasafe._jax.tree import PyTree
 
 Axis: TypeAlias = int | tuple[int, ...]
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe import _tree as tree
-from adasafe._node import Requirement
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.node import Requirement
+from adasafe._jax.tree import PyTree
 from adasafe.prox._affine import plane, plane_requirements
 from adasafe.prox._arguments import as_floats, fitted, on_host_if_known, require_real
 from adasafe.prox._base import Constraint

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe import _tree as tree
-from adasafe._node import Requirement, positive
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.node import Requirement, positive
+from adasafe._jax.tree import PyTree
 from adasafe.prox._adapters import as_prox
 from adasafe.prox._arguments import as_floats, finite, fitted, map_leaves, scalar
 from adasafe.prox._base import Constraint, Prox, membership

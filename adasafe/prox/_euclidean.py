@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._node import Requirement, non_negative
-from adasafe._tree import PyTree
+from adasafe._jax.node import Requirement, non_negative
+from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, scalar
 from adasafe.prox._base import Constraint, Weighted
 from adasafe.prox._numerics import divided, length, ravel, times, weighted

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe import _tree as tree
-from adasafe._node import STATIC, Requirement, non_negative
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.node import STATIC, Requirement, non_negative
+from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import (
     Axis,
     as_axis,

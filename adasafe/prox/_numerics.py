@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe import _tree as tree
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.tree import PyTree
 
 frozen = jax.lax.stop_gradient
 matmul = functools.partial(jnp.matmul, precision="highest")

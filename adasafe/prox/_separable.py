@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe import _tree as tree
-from adasafe._node import Requirement, non_negative
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.node import Requirement, non_negative
+from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import map_leaves, require_real
 from adasafe.prox._base import Constraint, Prox, Weighted
 from adasafe.prox._numerics import magnitude, phase, times, weighted

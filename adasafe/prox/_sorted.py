@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._node import Requirement, non_negative
-from adasafe._tree import PyTree
+from adasafe._jax.node import Requirement, non_negative
+from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, cast, finite, scalar
 from adasafe.prox._base import Prox
 from adasafe.prox._numerics import frozen, magnitude, phase, ravel, run_means, times

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe import _tree as tree
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, scalar
 from adasafe.prox._base import Constraint, Prox, Weighted
 from adasafe.prox._numerics import (

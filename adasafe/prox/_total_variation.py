@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe import _tree as tree
-from adasafe._node import STATIC, Requirement, non_negative
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.node import STATIC, Requirement, non_negative
+from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_axis, as_floats, axes_of, require_real, scalar
 from adasafe.prox._base import Prox
 from adasafe.prox._numerics import frozen, magnitude, run_means, weighted

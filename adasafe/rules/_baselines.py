@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from adasafe import _tree as tree
-from adasafe._node import Requirement, positive
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.node import Requirement, positive
+from adasafe._jax.tree import PyTree
 from adasafe.rules._protocol import Choice, Rule, Secant
 
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe import _tree as tree
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.tree import PyTree
 from adasafe.rules._protocol import Oracle, Secant
 from adasafe.rules._safeguard import Safeguard
 

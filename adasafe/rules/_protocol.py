@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._node import Node
-from adasafe._tree import PyTree
+from adasafe._jax.node import Node
+from adasafe._jax.tree import PyTree
 
 
 class Secant(NamedTuple):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe import _tree as tree
-from adasafe._node import Requirement
-from adasafe._tree import PyTree
+from adasafe._jax import tree
+from adasafe._jax.node import Requirement
+from adasafe._jax.tree import PyTree
 from adasafe.rules._protocol import Choice, Oracle, Rule, Secant
 
 

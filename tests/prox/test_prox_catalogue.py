@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from adasafe import prox
-from adasafe._node import requirements_hold
+from adasafe._jax.node import requirements_hold
 
 N = 12
 RNG = np.random.default_rng(0)

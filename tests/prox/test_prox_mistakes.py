@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from adasafe import prox
-from adasafe._node import requirements_hold
+from adasafe._jax.node import requirements_hold
 
 ONES = np.ones(3)
 ROWS = np.ones((2, 3))

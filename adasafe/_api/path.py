@@ -1,0 +1,187 @@
+"""Solutions along a grid of strengths, each started from the last."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from adasafe import prox as catalogue
+from adasafe._api import checks, routes
+from adasafe._jax import cache, loop, sharding, tree
+from adasafe._jax.closure import without_derivative
+from adasafe._jax.node import as_numbers, positive
+from adasafe._jax.tree import PyTree
+from adasafe._method import retry
+from adasafe._method.driver import Outcome
+from adasafe._method.problem import Blocks, Problem
+from adasafe._solution import SolutionPath
+from adasafe.losses._base import Loss
+from adasafe.rules._protocol import Rule
+
+_REACH_ZERO = (
+    catalogue.L1,
+    catalogue.ElasticNet,
+    catalogue.NonNegativeL1,
+    catalogue.GroupLasso,
+    catalogue.SparseGroupLasso,
+    catalogue.SortedL1,
+    catalogue.L2,
+    catalogue.LInf,
+    catalogue.Nuclear,
+)
+BISECTIONS = 64
+
+
+def solve_path(
+    f: Callable[..., Any],
+    x0: PyTree,
+    prox: PyTree = None,
+    *,
+    strengths: ArrayLike | None = None,
+    num_strengths: int = 100,
+    min_ratio: float = 1e-2,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    rule: Rule | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: int = 10_000,
+    precondition: PyTree = None,
+) -> SolutionPath:
+    """Minimise f(x) + strength · g(x) for each strength in turn, in one compiled call.
+
+    Args:
+        f, x0: As in `solve`.
+        prox: The prox of g, at strength 1. None is `L1(1.0)`, with a loss's intercept left free.
+        strengths: Positive, and best in falling order. By default, a geometric grid down from the
+            smallest strength that makes the penalised coordinates zero. That grid counts as a
+            constant in derivatives.
+        num_strengths: The length of the default grid.
+        min_ratio: Its last strength over its first.
+        args, has_aux, rule, tol, max_iter, precondition: As in `solve`, for each strength.
+
+    >>> f = lambda x: 0.5 * jnp.sum((x - 4.0) ** 2)
+    >>> path = solve_path(f, jnp.zeros(()), num_strengths=3, min_ratio=0.25)
+    >>> path.strengths.round().tolist(), path.x.round().tolist()
+    ([4.0, 2.0, 1.0], [0.0, 2.0, 3.0])
+    """
+    checks.call_form(f, args)
+    if prox is None:
+        free_intercept = isinstance(f, Loss) and f.intercept and isinstance(x0, tuple | list)
+        prox = type(x0)((catalogue.L1(1.0), None)) if free_intercept else catalogue.L1(1.0)
+    checks.prox_form(prox)
+    relative = strengths is None
+    grid = _default_grid(prox, num_strengths, min_ratio) if relative else _given_grid(strengths)
+    options = checks.Options(rule, tol, precondition=precondition)
+    limit, x0 = checks.iteration_limit(max_iter, trace=False), checks.start_leaves(x0)
+    path = cache.call(_path, f, x0, prox, args, options, limit, bool(has_aux), grid, relative)
+    routes.warn_unless_converged(path)
+    return path
+
+
+def _default_grid(prox: PyTree, count: int, min_ratio: float) -> np.ndarray:
+    if not all(isinstance(part, _REACH_ZERO) for part in jax.tree.leaves(prox, is_leaf=callable)):
+        raise ValueError("No strength of this `prox` is known to make x zero; pass `strengths`.")
+    if not (isinstance(count, int | np.integer) and count >= 1):
+        raise ValueError(f"`num_strengths` must be a Python int of 1 or more, not {count!r}.")
+    if not 0 < min_ratio <= 1:
+        raise ValueError(f"`min_ratio` must lie in (0, 1], not {min_ratio}.")
+    return np.geomspace(1, min_ratio, count)
+
+
+def _given_grid(strengths: Any) -> Any:
+    is_sequence = isinstance(strengths, list | tuple)
+    grid = as_numbers("strengths", jnp.asarray(strengths) if is_sequence else strengths)
+    if np.ndim(grid) != 1:
+        raise ValueError(f"`strengths` has shape {np.shape(grid)}; pass a vector.")
+    positive("strengths", grid).enforce()
+    return grid
+
+
+class _Track(NamedTuple):
+    x: PyTree  # the last solution
+    move: PyTree  # from the one before
+    strength: Array
+    fall: Array  # of the strength, over that move
+    unit: Array  # what the grid is a multiple of
+
+    def extrapolate(self, strength: Array) -> PyTree:
+        """Straight on, as a lasso's path goes between its kinks, but not through zero."""
+        reach = jnp.clip(tree.ratio(self.strength - strength, self.fall), 0, 1)
+        ahead = tree.add(self.x, tree.scale(reach, self.move))
+        return jax.tree.map(lambda new, x: jnp.where(new * x > 0, new, 0), ahead, self.x)
+
+
+def _path(
+    f: Callable[..., Any],
+    x0: PyTree,
+    prox: PyTree,
+    args: tuple[Any, ...],
+    options: checks.Options,
+    max_iter: Array,
+    has_aux: bool,
+    grid: Array,
+    relative: bool,
+) -> SolutionPath:
+    function, problem, x0, settings = routes.pose(f, x0, prox, args, has_aux, options)
+    x0 = sharding.vary_like(x0, (x0, grid))
+    grid, settings = grid.astype(tree.real_dtype(x0)), settings._replace(max_iter=max_iter)
+
+    fast = routes.takes_fast_route(f, options)
+
+    def at(strength: Array) -> Problem:
+        scaled = problem.prox._map(lambda part: part and catalogue.Scaled(part, strength))
+        return problem._replace(prox=Blocks(scaled))
+
+    def follow() -> tuple[Array, Outcome]:
+        minimise = routes.choose_route(f, x0, problem, options, many=True)
+
+        def solve_at(last: _Track, factor: Array) -> tuple[_Track, tuple[Array, Outcome]]:
+            strength, unit = last.unit * factor, last.unit
+            # A guess could leave the domain of a plain f; the losses are finite everywhere.
+            start = last.extrapolate(strength) if fast else last.x
+            valid = settings.valid & (strength > 0)
+            outcome = minimise(at(strength), start, settings._replace(valid=valid))
+            if relative:
+                unit = jax.lax.cond(
+                    factor > 1, lambda: _zeroing_strength(problem, outcome.x), lambda: unit
+                )
+            fall = jnp.where(last.strength > 0, last.strength - strength, 0)
+            track = _Track(outcome.x, tree.sub(outcome.x, last.x), strength, fall, unit)
+            return sharding.vary_together(track), (strength, outcome)
+
+        # The default grid starts with a strength so large that only the free coordinates move.
+        factors = jnp.append(_enormous(grid), grid) if relative else grid
+        zero, one = jnp.zeros((), grid.dtype), jnp.ones((), grid.dtype)
+        first = sharding.vary_together(_Track(x0, x0, zero, zero, one))
+        results = jax.lax.scan(solve_at, first, factors)[1]
+        return jax.tree.map(lambda column: column[len(factors) - len(grid) :], results)
+
+    strengths, outcomes = without_derivative(lambda: loop.in_turn(follow) if fast else follow())
+    strengths = strengths if relative else grid
+    conclude = jax.vmap(lambda strength, outcome: routes.conclude(function, at(strength), outcome))
+    return SolutionPath(**vars(conclude(strengths, outcomes)), strengths=strengths)
+
+
+def _enormous(like: Array) -> Array:
+    return jnp.asarray(retry.ceiling(like) ** 0.5, like.dtype)
+
+
+def _zeroing_strength(problem: Problem, x: PyTree) -> Array:
+    """The least strength whose prox sends −∇f(x) to zero wherever a larger one would."""
+    descent = tree.scale(-1, problem.evaluate(x).grad)
+    size = tree.norm(descent)
+    unreached = problem.prox(descent, _enormous(size))
+
+    def narrow(_: Array, bracket: Array) -> Array:
+        middle = jnp.sqrt(bracket[0]) * jnp.sqrt(bracket[1])
+        pairs = zip(*map(jax.tree.leaves, (problem.prox(descent, middle), unreached)), strict=True)
+        enough = tree.all_of((here == 0) | (there != 0) for here, there in pairs)
+        return bracket.at[enough.astype(jnp.int32)].set(middle)
+
+    bracket = sharding.vary_like(jnp.stack([1 / _enormous(size), _enormous(size)]), size)
+    least = jax.lax.fori_loop(0, BISECTIONS, narrow, bracket)[1]
+    return least * (1 + 64 * tree.epsilon(x))  # so that rounding does not undo the zero

@@ -1,0 +1,86 @@
+"""`solve`: one problem, from its arguments to its `Solution`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from adasafe._api import checks, routes
+from adasafe._jax import cache
+from adasafe._jax.closure import without_derivative
+from adasafe._jax.tree import PyTree
+from adasafe._solution import Solution
+from adasafe.rules._protocol import Rule
+
+
+def solve(
+    f: Callable[..., Any],
+    x0: PyTree,
+    prox: PyTree = None,
+    *,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    rule: Rule | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: int = 10_000,
+    initial_stepsize: ArrayLike | None = None,
+    precondition: PyTree = None,
+    trace: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimise f(x) + g(x) for a convex, differentiable f and a convex g given by its prox.
+
+    Works under `jit`, `vmap` and `scan`, and is differentiable to any order with respect to
+    `args`, the prox's parameters and whatever `f` or `prox` closes over.
+
+    Args:
+        f: `f(x, *args)`, a real scalar; or one of `adasafe.losses`.
+        x0: The starting point, any pytree of arrays. The solution has its structure and dtypes.
+        prox: None for g = 0, one of `adasafe.prox`, a callable `prox(v, stepsize)`, or a pytree
+            of those that is a prefix of `x0`.
+        args: Further arguments of `f`. New arrays and floats here do not recompile.
+        has_aux: Whether `f` returns `(value, aux)`.
+        rule: One of `adasafe.rules`, to run exactly that iteration. None takes the fastest route.
+        tol: The largest subgradient norm to accept. None suits the dtype and the problem's scale.
+        max_iter: The most iterations to take.
+        initial_stepsize: The first stepsize. None measures one.
+        precondition: The Hessian's diagonal, roughly, as a pytree like `x0`; or True to estimate
+            it. It speeds up problems whose variables differ in scale.
+        trace: Whether to record every iteration in `Solution.trace`.
+        progress: Whether to show a progress bar.
+
+    >>> from adasafe import prox
+    >>> def f(x, target):
+    ...     return 0.5 * jnp.sum((x - target) ** 2)
+    >>> sol = solve(f, jnp.zeros(2), prox.L1(1.0), args=(jnp.array([3.0, 0.5]),))
+    >>> sol.x.round(4).tolist(), bool(sol.converged)
+    ([2.0, 0.0], True)
+    """
+    checks.call_form(f, args)
+    checks.prox_form(prox)
+    options = checks.Options(rule, tol, initial_stepsize, precondition)
+    limit = checks.iteration_limit(max_iter, trace)
+    flags = bool(has_aux), int(limit) if trace else None, bool(progress)
+    solution = cache.call(_solve, f, checks.start_leaves(x0), prox, args, options, limit, *flags)
+    routes.warn_unless_converged(solution)
+    return solution
+
+
+def _solve(
+    f: Callable[..., Any],
+    x0: PyTree,
+    prox: PyTree,
+    args: tuple[Any, ...],
+    options: checks.Options,
+    max_iter: Array,
+    has_aux: bool,
+    trace_length: int | None,
+    progress: bool,
+) -> Solution:
+    function, problem, x0, settings = routes.pose(f, x0, prox, args, has_aux, options)
+    settings = settings._replace(max_iter=max_iter, trace_length=trace_length, progress=progress)
+    outcome = without_derivative(
+        lambda: routes.choose_route(f, x0, problem, options)(problem, x0, settings)
+    )
+    return routes.conclude(function, problem, outcome)

@@ -1,0 +1,103 @@
+"""`init` and `step`: the iteration of `solve`, for a loop of the user's own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from adasafe._api import checks
+from adasafe._api.routes import pose
+from adasafe._jax import cache, sharding
+from adasafe._jax.tree import PyTree
+from adasafe._method import driver, stopping
+from adasafe._method.driver import State
+from adasafe._method.precondition import metric_for
+from adasafe._solution import Status
+from adasafe.rules._protocol import Rule
+
+
+def init(
+    f: Callable[..., Any],
+    x0: PyTree,
+    prox: PyTree = None,
+    *,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    rule: Rule | None = None,
+    tol: ArrayLike | None = None,
+    initial_stepsize: ArrayLike | None = None,
+    precondition: PyTree = None,
+) -> State:
+    """The state before the first iteration. The arguments mean what they do in `solve`."""
+    checks.call_form(f, args)
+    checks.prox_form(prox)
+    options = checks.Options(rule, tol, initial_stepsize, precondition)
+    return cache.call(_init, f, checks.start_leaves(x0), prox, args, bool(has_aux), options)
+
+
+def step(
+    f: Callable[..., Any],
+    state: State,
+    prox: PyTree = None,
+    *,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    rule: Rule | None = None,
+) -> State:
+    """One iteration, with any retries. Give it the `f`, `prox`, `args` and `rule` of `init`.
+
+    It goes on past `state.done`, for a stopping test of your own, except after `NONFINITE`.
+
+    >>> f = lambda x: jnp.sum((x - 3.0) ** 2)
+    >>> state = init(f, jnp.zeros(1))
+    >>> while not state.done:
+    ...     state = step(f, state)
+    >>> state.x.round(4).tolist()
+    [3.0]
+    """
+    checks.call_form(f, args)
+    checks.prox_form(prox)
+    if not isinstance(state, State):
+        raise TypeError(f"`state` must come from adasafe.init, not be a {type(state).__name__}.")
+    return cache.call(_step, f, state, prox, args, bool(has_aux), checks.Options(rule))
+
+
+def _init(
+    f: Callable[..., Any],
+    x0: PyTree,
+    prox: PyTree,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    options: checks.Options,
+) -> State:
+    _, problem, x0, settings = pose(f, x0, prox, args, has_aux, options)
+    metric = metric_for(options.precondition, problem, x0)
+    state = driver.begin(problem.evaluate(x0), settings._replace(metric=metric))
+    return sharding.vary_together(state)
+
+
+def _step(
+    f: Callable[..., Any],
+    state: State,
+    prox: PyTree,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    options: checks.Options,
+) -> State:
+    _, problem, x, settings = pose(f, state.x, prox, args, has_aux, options)
+    wanted, held = settings.rule._init(x), state.iterate.rule_state
+    if jax.tree.map(jnp.shape, wanted) != jax.tree.map(jnp.shape, held):
+        raise ValueError("`rule` does not fit `state`; give `step` the rule that `init` was given.")
+
+    def pending(now: State) -> Array:
+        return ~now.done & (now.num_iter == state.num_iter)
+
+    alive = settings.valid & (state.status != int(Status.NONFINITE))
+    status = jnp.where(alive, stopping.RUNNING, int(Status.NONFINITE)).astype(jnp.int32)
+    reopened = state._replace(monitor=state.monitor._replace(status=status))
+    return sharding.while_loop(
+        pending, lambda now: driver.attempt(problem, settings.rule, now, pending(now)), reopened
+    )

@@ -1,0 +1,1 @@
+"""What adasafe needs of JAX beyond arrays. Nothing here knows of optimisation."""

@@ -1,0 +1,209 @@
+"""A `while_loop` whose `vmap` spends no work on the instances that have finished.
+
+JAX's own batching steps every instance until the slowest ends. Here a pool of unfinished ones is
+stepped for a burst, and each slot whose instance finished then takes the next from a queue.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import sharding
+from adasafe._jax.closure import hoist
+
+State = TypeVar("State")
+Report = Callable[[Any, Array, Array], None]  # (the pool's states, instances finished, in all)
+
+CPU_WIDTH, CPU_BYTES = 64, 2**21  # enough to fill the vector units, few enough to stay in cache
+ACCELERATOR_WIDTH, ACCELERATOR_BYTES = 2**13, 2**30
+NARROWING = 8  # the last stragglers move to a pool this many times narrower
+
+
+class Plan(NamedTuple):
+    """The part of a loop that holds no arrays."""
+
+    structure: Any  # of the pair (running, step), whose leaves are the loop's constants
+    burst: int
+    report: Report | None
+    sizes: tuple[int, ...] = ()  # of the enclosing vmaps, outermost first
+    mapped: tuple[tuple[bool, ...], ...] = ()  # for each constant, which of them it varies along
+
+
+def run(
+    running: Callable[[State], Array],
+    step: Callable[[State], State],
+    state: State,
+    *,
+    burst: int = 16,
+    report: Report | None = None,
+) -> State:
+    """Apply `step` while `running`. `step` must leave a finished state as it is."""
+    state = sharding.vary_together(state)
+    functions = hoist(running, state), hoist(lambda s: sharding.vary_like(step(s), s), state)
+    constants, structure = jax.tree.flatten(functions)
+    plan = Plan(structure, burst, report, mapped=((),) * len(constants))
+    return _batchable(plan)(constants, state)
+
+
+def _with_batching(
+    function: Callable[..., State], rule: Callable[..., State]
+) -> Callable[..., State]:
+    """`function`, which `vmap` turns into `rule(size, batched, *args)`."""
+    custom = jax.custom_batching.custom_vmap(function)
+
+    @custom.def_vmap
+    def batch(size: int, batched: list[Any], *args: Any) -> Any:
+        if sharding.splits_batch(args, batched):
+            raise ValueError(
+                "The batch is sharded over an explicit mesh axis; put the jax.vmap inside "
+                "jax.shard_map, so that each device works through its own instances."
+            )
+        results = rule(size, batched, *args)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return custom
+
+
+def _batchable(plan: Plan) -> Callable[..., Any]:
+    def loop(constants: list[Array], state: State) -> State:
+        return (_pooled if plan.sizes else _single)(plan, constants, state)
+
+    def widen(size: int, batched: list[Any], constants: list[Array], state: State) -> State:
+        if _shares_large_constant(plan, constants, batched[0]):
+            return _one_by_one(_batchable(plan), size, batched, constants, state)
+        state = jax.tree.map(
+            lambda leaf, is_batched: leaf if is_batched else jax.lax.broadcast(leaf, (size,)),
+            state,
+            batched[1],
+        )
+        mapped = tuple((new, *old) for new, old in zip(batched[0], plan.mapped, strict=True))
+        return _batchable(plan._replace(sizes=(size, *plan.sizes), mapped=mapped))(constants, state)
+
+    return _with_batching(loop, widen)
+
+
+def _single(plan: Plan, constants: list[Array], state: State) -> State:
+    running, step = jax.tree.unflatten(plan.structure, constants)
+    report = plan.report
+    if report is None:
+        return jax.lax.while_loop(running, step, state)
+
+    def reported_burst(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state = _burst(running, step, carry[0], plan.burst)
+        report(jax.tree.map(lambda leaf: leaf[None], state), ~running(state), jnp.array(1))
+        return state, running(state)
+
+    return sharding.while_loop(lambda carry: carry[1], reported_burst, (state, jnp.array(True)))[0]
+
+
+def _burst(
+    running: Callable[..., Array], step: Callable[..., State], state: State, n: int
+) -> State:
+    return sharding.while_loop(
+        lambda carry: (carry[1] < n) & running(carry[0]),
+        lambda carry: (step(carry[0]), carry[1] + 1),
+        (state, jnp.zeros((), jnp.int32)),
+    )[0]
+
+
+class Queue(NamedTuple):
+    states: Any  # of every instance
+    slots: Array  # the instances in the pool; an index past the end marks an empty slot
+    waiting: Array  # the first instance not yet admitted
+
+
+def _pooled(plan: Plan, constants: list[Array], state: State) -> State:
+    count, levels = math.prod(plan.sizes), len(plan.sizes)
+    if count == 0:
+        return state
+    axes = [0 if any(mapped) else None for mapped in plan.mapped]
+
+    def over_pool(which: int) -> Callable[..., Any]:
+        return jax.vmap(lambda c, s: jax.tree.unflatten(plan.structure, c)[which](s), (axes, 0))
+
+    running, step = over_pool(0), over_pool(1)
+
+    def serve(queue: Queue) -> Queue:
+        occupied = queue.slots < count
+        # Empty slots copy an occupied one, so that they never prolong the burst.
+        members = jnp.where(occupied, queue.slots, jnp.min(queue.slots))
+        own = _constants_of(members, plan, constants)
+        pool = jax.tree.map(lambda leaf: leaf[members], queue.states)
+        pool = _burst(lambda s: jnp.any(running(own, s)), lambda s: step(own, s), pool, plan.burst)
+        states = jax.tree.map(
+            lambda every, some: every.at[queue.slots].set(some, mode="drop"), queue.states, pool
+        )
+        free = ~(occupied & running(own, pool))
+        admitted = jnp.cumsum(free, dtype=jnp.int32)
+        slots = jnp.where(free, queue.waiting + admitted - 1, queue.slots)
+        if plan.report is not None:
+            plan.report(pool, queue.waiting - jnp.sum(~free, dtype=jnp.int32), jnp.array(count))
+        return Queue(states, slots, jnp.minimum(queue.waiting + admitted[-1], count))
+
+    width = min(count, _pool_width(plan, constants))
+    queue = Queue(
+        jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[levels:]), state),
+        jnp.arange(width, dtype=jnp.int32),
+        jnp.array(width, jnp.int32),
+    )
+    narrow = width // NARROWING
+    if narrow:
+        queue = sharding.while_loop(lambda q: jnp.sum(q.slots < count) > narrow, serve, queue)
+        queue = queue._replace(slots=jnp.sort(queue.slots)[:narrow])
+    queue = sharding.while_loop(lambda q: jnp.any(q.slots < count), serve, queue)
+    return jax.tree.map(lambda leaf: leaf.reshape(*plan.sizes, *leaf.shape[1:]), queue.states)
+
+
+def _constants_of(members: Array, plan: Plan, constants: list[Array]) -> list[Array]:
+    """Each member's own constants. Shared ones stay whole, so a shared matrix is one product."""
+    position = jnp.unravel_index(members, plan.sizes)
+    return [
+        constant[tuple(i for i, varies in zip(position, mapped, strict=True) if varies)]
+        for constant, mapped in zip(constants, plan.mapped, strict=True)
+    ]
+
+
+def _bytes_each(constant: Array, levels: int) -> int:
+    return math.prod(constant.shape[levels:]) * constant.dtype.itemsize
+
+
+def _pool_width(plan: Plan, constants: list[Array]) -> int:
+    on_cpu = jax.default_backend() == "cpu"
+    width, budget = (CPU_WIDTH, CPU_BYTES) if on_cpu else (ACCELERATOR_WIDTH, ACCELERATOR_BYTES)
+    pairs = zip(constants, plan.mapped, strict=True)
+    own = sum(_bytes_each(constant, sum(mapped)) for constant, mapped in pairs if any(mapped))
+    return max(1, min(width, budget // max(own, 1)))
+
+
+def _shares_large_constant(plan: Plan, constants: list[Array], batched: list[bool]) -> bool:
+    """Whether merging an outer vmap into the pool would copy a matrix that the inner ones share."""
+    return math.prod(plan.sizes) >= NARROWING and any(
+        varies and not any(mapped) and _bytes_each(constant, 1) > CPU_BYTES // CPU_WIDTH
+        for constant, varies, mapped in zip(constants, batched, plan.mapped, strict=True)
+    )
+
+
+def _one_by_one(function: Callable[..., State], size: int, batched: list[Any], *args: Any) -> State:
+    def instance(index: Array) -> State:
+        own = jax.tree.map(lambda leaf, b: leaf[index] if b else leaf, args, tuple(batched))
+        return function(*own)
+
+    return jax.lax.map(instance, jnp.arange(size, dtype=jnp.int32))
+
+
+def in_turn(compute: Callable[[], State]) -> State:
+    """`compute()`, which `vmap` runs for one instance after another.
+
+    For nested loops whose lengths differ between instances, where a pool would mostly wait.
+    """
+    constants, structure = jax.tree.flatten(hoist(compute))
+
+    one: Callable[..., State] = _with_batching(
+        lambda constants: jax.tree.unflatten(structure, constants)(),
+        lambda *args: _one_by_one(one, *args),
+    )
+    return one(constants)

@@ -1,0 +1,121 @@
+"""The base of proxes, rules and losses: frozen dataclasses that are pytrees."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, dataclass_transform
+
+import jax
+import numpy as np
+
+from adasafe._jax import tree
+from adasafe._jax.tree import PyTree
+
+STATIC = {"static": True}
+"""Field metadata for a setting that shapes the program, and so is no leaf."""
+
+
+class Requirement(NamedTuple):
+    """A condition on parameters that raises if they are known, and fails the solve if traced."""
+
+    holds: Callable[..., Any]  # entry by entry; written with operators, to suit NumPy and JAX
+    values: tuple[PyTree, ...]
+    message: str
+
+    def evaluate(self) -> list[Any]:
+        finest = max(self.values, key=lambda value: len(jax.tree.leaves(value)))
+        columns = [jax.tree.leaves(tree.spread(value, finest)) for value in self.values]
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return [self.holds(*leaves) for leaves in zip(*columns, strict=True)]
+
+    def enforce(self) -> None:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self.values)):
+            return
+        on_host = self._replace(values=jax.tree.map(np.asarray, self.values))
+        if not all(np.all(entries) for entries in on_host.evaluate()):
+            raise ValueError(self.message)
+
+
+def non_negative(name: str, value: PyTree) -> Requirement:
+    message = f"`{name}` must not be negative or NaN; pass a value of 0 or more."
+    return Requirement(lambda v: v >= 0, (value,), message)
+
+
+def positive(name: str, value: PyTree) -> Requirement:
+    message = f"`{name}` must be positive and finite; pass a value above 0."
+    return Requirement(lambda v: (v > 0) & (v < np.inf), (value,), message)
+
+
+def as_numbers(name: str, value: PyTree) -> PyTree:
+    """A parameter with lists of numbers made arrays, and Python integers made floats."""
+
+    def is_number_list(node: Any) -> bool:
+        return isinstance(node, list) and all(
+            isinstance(item, int | float | complex | np.number) or is_number_list(item)
+            for item in node
+        )
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, list):
+            return np.asarray(leaf) * 1.0
+        if isinstance(leaf, int):
+            return float(leaf)
+        if isinstance(leaf, float | complex | np.number | np.ndarray | jax.Array):
+            return leaf
+        if hasattr(leaf, "__array__"):
+            return np.asarray(leaf)
+        raise TypeError(f"`{name}` must be a number or an array, not {type(leaf).__name__}.")
+
+    return jax.tree.map(convert, value, is_leaf=lambda node: node is None or is_number_list(node))
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
+class Node:
+    """Subclasses list their fields; those not marked `STATIC` are the pytree's children."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        static = [field.name for field in fields if field.metadata.get("static")]
+        dynamic = [field.name for field in fields if field.name not in static]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in dynamic]
+            return children, tuple(getattr(node, name) for name in static)
+
+        def unflatten(settings: tuple[Any, ...], children: Any) -> Node:
+            # JAX rebuilds pytrees around placeholders, which the constructor's checks would refuse.
+            node = object.__new__(cls)
+            vars(node).update(zip(static + dynamic, (*settings, *children), strict=True))
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        self._prepare()
+        for requirement in self._requirements():
+            requirement.enforce()
+
+    def _prepare(self) -> None:
+        """Bring the constructor's arguments to their stored form, with `_set` or `_set_numbers`."""
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from ()
+
+    def _set(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def _set_numbers(self, *names: str) -> None:
+        self._set(**{name: as_numbers(name, getattr(self, name)) for name in names})
+
+
+def requirements_hold(nodes: PyTree) -> jax.Array:
+    """Whether every `Node` in a pytree, at any depth, has valid parameters."""
+
+    def conditions(root: PyTree) -> Iterator[Any]:
+        for node in jax.tree.leaves(root, is_leaf=lambda n: n is not root and isinstance(n, Node)):
+            if node is not root and isinstance(node, Node):
+                for requirement in node._requirements():
+                    yield from requirement.evaluate()
+                yield from conditions(node)
+
+    return tree.all_of(conditions([nodes]))

@@ -1,0 +1,71 @@
+"""Keep loops well typed when their arrays are spread over devices.
+
+Inside `jax.shard_map` an array's type says along which mesh axes it differs between devices. A
+loop's carry may not change that type, and the gradient at an x that does not differ would be
+summed over the devices. The `vary` functions mend both, and do nothing elsewhere. The last three
+functions read how arrays are sharded outside `shard_map`.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from adasafe._jax.tree import PyTree
+
+Carry = TypeVar("Carry")
+
+
+def varying_axes(values: PyTree) -> frozenset[Any]:
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(values))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+
+def vary_like(values: Carry, model: PyTree) -> Carry:
+    """`values`, each marked as differing between devices wherever any leaf of `model` does."""
+    axes = varying_axes(model)
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(mark, values) if axes else values
+
+
+def vary_together(values: Carry) -> Carry:
+    return vary_like(values, values)
+
+
+def while_loop(
+    running: Callable[[Carry], Any], step: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop`, for a carry that mixes constants with a device's own values."""
+    return jax.lax.while_loop(running, lambda c: vary_like(step(c), c), vary_together(carry))
+
+
+def splits_batch(values: PyTree, batched: PyTree) -> bool:
+    """Whether the leading axis of a batched leaf is explicitly sharded."""
+    pairs = zip(jax.tree.leaves(values), jax.tree.leaves(batched), strict=True)
+    return any(flag and jax.typeof(leaf).sharding.spec[0] is not None for leaf, flag in pairs)
+
+
+def is_spread(values: PyTree) -> bool:
+    """Whether the compiler may be splitting any of these arrays over several devices."""
+    for leaf in jax.tree.leaves(values):
+        sharding = jax.typeof(leaf).sharding
+        mesh = sharding.mesh
+        if any(axis is not None for axis in sharding.spec):
+            return True
+        if not mesh.empty and any(mesh.shape[axis] > 1 for axis in mesh.auto_axes):
+            return True
+    return False
+
+
+def in_mesh_of(values: PyTree) -> contextlib.AbstractContextManager[Any]:
+    """The mesh of explicitly sharded arrays, without which JAX cannot differentiate over them."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(values))
+    mesh = next((mesh for mesh in meshes if not mesh.empty and mesh.explicit_axes), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)

@@ -1,0 +1,127 @@
+"""What a solve returns, and what to do when it failed."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from adasafe._jax.tree import PyTree
+
+
+class ConvergenceWarning(UserWarning):
+    """An eager solve ended without a certificate."""
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` holds the integer."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    NONFINITE = 3
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "x has a subgradient of norm at most `tol`.",
+    Status.MAX_ITER: (
+        "The iterations ran out before `tol` was met. Raise `max_iter`, or scale the variables "
+        "alike (see `precondition`); check too that the problem has a minimiser."
+    ),
+    Status.STALLED: (
+        "Rounding bars further progress. Start again in float64 (jax_enable_x64), loosen `tol`, or "
+        "scale the variables alike; if f has kinks, move them into the prox."
+    ),
+    Status.NONFINITE: (
+        "A NaN or an infinity could not be avoided. Check that the data are finite, that f and its "
+        "gradient are finite at x0, that traced parameters are in range (strengths, bounds, `tol`, "
+        "`pi`) and that the problem has a minimiser; for overflow, scale the data or use float64."
+    ),
+}
+
+
+class Trace(NamedTuple):
+    """One entry per iteration, NaN past the end. Entry k describes the step from xᵏ to xᵏ⁺¹."""
+
+    residual: Array
+    stepsize: Array
+    proposal: Array  # the oracle's stepsize; infinite where it had no opinion
+    objective: Array
+    num_grad: Array  # gradients so far
+
+    @property
+    def overruled(self) -> Array:
+        """Where the step was shorter than the oracle proposed."""
+        return (self.stepsize < self.proposal) & (self.proposal < np.inf)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of a solve. Under `vmap` every field gains the batch's axis."""
+
+    x: PyTree  # the certified point; after a failure, the one with the least residual
+    converged: Array
+    status: Array  # a `Status`
+    residual: Array  # bounds the norm of a subgradient of f + g at x
+    tol: Array  # the tolerance that was applied
+    objective: Array  # f(x) + g(x); f(x) alone where the prox has no `value`
+    stepsize: Array  # the last one used
+    num_iter: Array
+    num_grad: Array  # includes the gradient at x0 and those of withdrawn steps
+    aux: Any  # f's second output at x, with `has_aux`
+    trace: Trace | None
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try, a line for each status. Read it outside `jit`."""
+        status = np.asarray(self.status)
+        lines = []
+        for code, count in zip(*np.unique(status, return_counts=True), strict=True):
+            share = f" ({count} of {status.size})" if status.ndim else ""
+            lines.append(f"{Status(code).name}{share}: {Status(code).message}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        shown = {name: _brief(value) for name, value in vars(self).items() if value is not None}
+        if _is_known(self.status) and np.isin(self.status, list(Status)).all():
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            shown["status"] = ", ".join(
+                Status(code).name + (f" × {count}" if self.status.ndim else "")
+                for code, count in zip(codes, counts, strict=True)
+            )
+        fields = "".join(f"  {name}={text},\n" for name, text in shown.items())
+        return f"{type(self).__name__}(\n{fields})"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SolutionPath(Solution):
+    """A `Solution` with a leading axis over `strengths`."""
+
+    strengths: Array
+
+
+def _is_known(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, jax.core.Tracer)
+
+
+def _brief(value: PyTree) -> str:
+    class Text(str):
+        __repr__ = str.__str__
+
+    def describe(leaf: Any) -> Any:
+        if _is_known(leaf) and leaf.size <= 6:
+            return Text(np.array2string(np.asarray(leaf), precision=6, separator=", "))
+        if hasattr(leaf, "shape") and hasattr(leaf, "dtype"):
+            return Text(f"{leaf.dtype}{list(leaf.shape)}")
+        return leaf
+
+    return repr(jax.tree.map(describe, value))
