@@ -42,7 +42,7 @@ class Options(Node):
         if self._has_metric:
             self._set_numbers("precondition")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         if self.tol is not None:
             yield non_negative("tol", self.tol)
         if self.initial_stepsize is not None:
@@ -161,7 +161,7 @@ def prox_form(prox: PyTree) -> None:
 def prox_output(prox: Blocks, x: PyTree) -> PyTree:
     """The prox at x, which must be laid out like x."""
     try:
-        prox._map(lambda *_: None, x)
+        prox.map(lambda *_: None, x)
     except ValueError:
         raise ValueError(
             f"`prox` has structure {jax.tree.structure(prox.parts, is_leaf=is_part)}, which does "

@@ -22,17 +22,6 @@ from adasafe._solution import SolutionPath
 from adasafe.losses._base import Loss
 from adasafe.rules._protocol import Rule
 
-_REACH_ZERO = (
-    catalogue.L1,
-    catalogue.ElasticNet,
-    catalogue.NonNegativeL1,
-    catalogue.GroupLasso,
-    catalogue.SparseGroupLasso,
-    catalogue.SortedL1,
-    catalogue.L2,
-    catalogue.LInf,
-    catalogue.Nuclear,
-)
 BISECTIONS = 64
 
 
@@ -83,7 +72,9 @@ def solve_path(
 
 
 def _default_grid(prox: PyTree, count: int, min_ratio: float) -> np.ndarray:
-    if not all(isinstance(part, _REACH_ZERO) for part in jax.tree.leaves(prox, is_leaf=callable)):
+    if not all(
+        getattr(part, "reaches_zero", False) for part in jax.tree.leaves(prox, is_leaf=callable)
+    ):
         raise ValueError("No strength of this `prox` is known to make x zero; pass `strengths`.")
     if not (isinstance(count, int | np.integer) and count >= 1):
         raise ValueError(f"`num_strengths` must be a Python int of 1 or more, not {count!r}.")
@@ -133,7 +124,7 @@ def _path(
     fast = routes.takes_fast_route(f, options)
 
     def at(strength: Array) -> Problem:
-        scaled = problem.prox._map(lambda part: part and catalogue.Scaled(part, strength))
+        scaled = problem.prox.map(lambda part: part and catalogue.Scaled(part, strength))
         return problem._replace(prox=Blocks(scaled))
 
     def follow() -> tuple[Array, Outcome]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from adasafe._api import checks
-from adasafe._jax import cache, sharding, tree
+from adasafe._jax import sharding, tree
 from adasafe._jax.node import requirements_hold
 from adasafe._jax.tree import PyTree
 from adasafe._linear import route
@@ -39,7 +39,7 @@ def pose(
     function = jax.jit(checks.scalar_function(f, args, has_aux))
     problem = Problem.of(lambda x: function(x)[0], prox)
     # Under shard_map, x is a device's own as soon as anything that determines it is.
-    numbers = [leaf for leaf in jax.tree.leaves(options) if cache.is_array(leaf)]
+    numbers = [leaf for leaf in jax.tree.leaves(options) if tree.is_array(leaf)]
     outputs = function(x0)[0], checks.prox_output(problem.prox, x0)
     x0 = sharding.vary_like(x0, (x0, outputs, numbers))
     valid = requirements_hold((f, prox, options))

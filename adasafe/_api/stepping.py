@@ -88,7 +88,7 @@ def _step(
     options: checks.Options,
 ) -> State:
     _, problem, x, settings = pose(f, state.x, prox, args, has_aux, options)
-    wanted, held = settings.rule._init(x), state.iterate.rule_state
+    wanted, held = settings.rule.start(x), state.iterate.rule_state
     if jax.tree.map(jnp.shape, wanted) != jax.tree.map(jnp.shape, held):
         raise ValueError("`rule` does not fit `state`; give `step` the rule that `init` was given.")
 

@@ -81,11 +81,10 @@ def as_optax(
         old = state.iterate
         # Optax expects the caller to conjugate complex gradients, so they come pointing uphill.
         point = tree.cast(Point(params, value, updates), old.point)
-        forward = None if blocks.is_zero else iteration.forward_point(old)
-        continued, _measures = iteration.advance(old, forward, point, chosen)
+        continued, _measures = iteration.advance(old, point, blocks, chosen)
         fresh = iteration.start(point, chosen, options.first_stepsize)
         iterate = tree.where(state.started, continued, fresh)
-        moves = tree.sub(iteration.trial_point(iterate, blocks)[1], point.x)
+        moves = tree.sub(iteration.trial_point(iterate, blocks), point.x)
         poison = jnp.where(requirements_hold((prox, options)), 1, jnp.nan)
         return tree.scale(poison, moves), OptaxState(iterate, jnp.ones_like(state.started))
 

@@ -10,15 +10,9 @@ import numpy as np
 
 from adasafe._jax import sharding
 from adasafe._jax.captured import captured
+from adasafe._jax.tree import is_array
 
 CACHED_PROGRAMS = 128
-
-
-def is_array(leaf: Any) -> bool:
-    """Whether `leaf` is data. Python integers and booleans are settings: they may set shapes."""
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufcV"
-    return isinstance(leaf, jax.Array | float | complex)
 
 
 class _Signature:

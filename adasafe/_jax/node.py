@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
 import jax
 import numpy as np
 
 from adasafe._jax import tree
-from adasafe._jax.tree import PyTree
+from adasafe._jax.tree import PyTree, is_array
 
 STATIC = {"static": True}
 """Field metadata for a setting that shapes the program, and so is no leaf."""
@@ -72,6 +72,8 @@ def as_numbers(name: str, value: PyTree) -> PyTree:
 class Node:
     """Subclasses list their fields; those not marked `STATIC` are the pytree's children."""
 
+    holds_function: ClassVar[bool] = False  # a user's, in a static field
+
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
@@ -92,13 +94,13 @@ class Node:
 
     def __post_init__(self) -> None:
         self._prepare()
-        for requirement in self._requirements():
+        for requirement in self.parameter_requirements():
             requirement.enforce()
 
     def _prepare(self) -> None:
         """Bring the constructor's arguments to their stored form, with `_set` or `_set_numbers`."""
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield from ()
 
     def _set(self, **fields: Any) -> None:
@@ -108,14 +110,22 @@ class Node:
         self._set(**{name: as_numbers(name, getattr(self, name)) for name in names})
 
 
-def requirements_hold(nodes: PyTree) -> jax.Array:
-    """Whether every `Node` in a pytree, at any depth, has valid parameters."""
+def nodes_in(root: PyTree) -> Iterator[Node]:
+    """Every `Node` of a pytree, at any depth."""
+    found: list[Any] = []
+    jax.tree.leaves(root, is_leaf=found.append)  # type: ignore[arg-type]
+    return (node for node in found if isinstance(node, Node))
 
-    def conditions(root: PyTree) -> Iterator[Any]:
-        for node in jax.tree.leaves(root, is_leaf=lambda n: n is not root and isinstance(n, Node)):
-            if node is not root and isinstance(node, Node):
-                for requirement in node._requirements():
-                    yield from requirement.evaluate()
-                yield from conditions(node)
 
-    return tree.all_of(conditions([nodes]))
+def is_plain_data(root: PyTree) -> bool:
+    """Whether a pytree holds only arrays and our own classes: no code that a user may change."""
+    return all(map(is_array, jax.tree.leaves(root))) and all(
+        type(node).__module__.startswith("adasafe.") and not node.holds_function
+        for node in nodes_in(root)
+    )
+
+
+def requirements_hold(root: PyTree) -> jax.Array:
+    """Whether every `Node` in a pytree has valid parameters."""
+    requirements = (each for node in nodes_in(root) for each in node.parameter_requirements())
+    return tree.all_of(entries for each in requirements for entries in each.evaluate())

@@ -13,6 +13,13 @@ from jax import Array
 PyTree: TypeAlias = Any
 
 
+def is_array(leaf: Any) -> bool:
+    """Whether `leaf` is data. Python integers and booleans are settings: they may set shapes."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufcV"
+    return isinstance(leaf, jax.Array | float | complex)
+
+
 def real_dtype(tree: PyTree) -> np.dtype:
     """The widest real dtype among the leaves: the one that scalars are kept in."""
     dtypes = (jnp.finfo(jnp.result_type(leaf)).dtype for leaf in jax.tree.leaves(tree))

@@ -25,8 +25,8 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, loss: Loss, x: PyTree) -> "Model":
-        coefficients, _ = loss._split(x)
-        loss = loss._astype(coefficients.dtype)
+        coefficients, _ = loss.split(x)
+        loss = loss.astype(coefficients.dtype)
         A, weights = loss.A, loss.weights
         mass = jnp.asarray(A.shape[0] if weights is None else jnp.sum(weights), coefficients.dtype)
         means = tree.ratio(design.column_sums(A, weights, 1), mass) if loss.intercept else None
@@ -35,7 +35,7 @@ class Model(NamedTuple):
     def for_many_solves(self) -> "Model":
         """With the whole Gram matrix, where it is constant and cheaper than many of its parts."""
         A, weights = self.loss.A, self.loss.weights
-        if not self.loss._quadratic or isinstance(A, design.Sparse) or A.shape[1] > GRAM_COLUMNS:
+        if not self.loss.is_quadratic or isinstance(A, design.Sparse) or A.shape[1] > GRAM_COLUMNS:
             return self
         A = A if self.means is None else A - self.means[None]
         A = A if weights is None else A * jnp.sqrt(weights)[:, None]
@@ -47,7 +47,7 @@ class Model(NamedTuple):
 
     @property
     def outputs(self) -> int:
-        coefficients, _ = self.loss._split(self.like)
+        coefficients, _ = self.loss.split(self.like)
         return coefficients.shape[1] if coefficients.ndim == 2 else 1
 
     def join(self, coefficients: Array, intercept: Array | None) -> PyTree:
@@ -56,19 +56,19 @@ class Model(NamedTuple):
         return tree.cast(parts, self.like)
 
     def flatten(self, x: PyTree) -> Array:
-        return flat(*self.loss._split(x))
+        return flat(*self.loss.split(x))
 
     def split(self, vector: Array) -> tuple[Array, Array | None]:
-        coefficients, intercept = self.loss._split(self.like)
+        coefficients, intercept = self.loss.split(self.like)
         head, tail = vector[: coefficients.size], vector[coefficients.size :]
         head = head.reshape(coefficients.shape)
         return head, None if intercept is None else tail.reshape(intercept.shape)
 
     def predict(self, vector: Array) -> Array:
-        return self.loss._predict(*self.split(vector))
+        return self.loss.predict(*self.split(vector))
 
     def gradient(self, z: Array) -> Array:
-        return flat(*self.loss._gradient(z, self.loss._split(self.like)[0]))
+        return flat(*self.loss.gradient(z, self.loss.split(self.like)[0]))
 
     def metric(self, centred: bool = False) -> PyTree:
         """The Hessian's diagonal, for a loss of curvature 1."""
@@ -77,7 +77,7 @@ class Model(NamedTuple):
             spread = norms - self.mass * self.means**2
             # What is left of a constant column is rounding error, and no scale.
             norms = jnp.where(spread > 100 * tree.epsilon(norms) * norms, spread, norms)
-        coefficients, intercept = self.loss._split(self.like)
+        coefficients, intercept = self.loss.split(self.like)
         diagonal = jnp.ones_like(coefficients) * jnp.expand_dims(norms, range(1, coefficients.ndim))
         ones = None if intercept is None else jnp.ones_like(intercept) * self.mass
         return fill_gaps(self.join(diagonal, ones))

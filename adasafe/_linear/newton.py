@@ -47,7 +47,7 @@ def begin(task: Task, x: Array, trace: Trace | None) -> Progress:
     x = jnp.clip(x, task.penalty.lower, task.penalty.upper)
     z = task.model.predict(x)
     found, zero = _examine(task, x, z), jnp.zeros((), jnp.int32)
-    return Progress(x, z, task.model.loss._total(z), found, found.excess, zero, zero, trace)
+    return Progress(x, z, task.model.loss.total(z), found, found.excess, zero, zero, trace)
 
 
 def _examine(task: Task, x: Array, z: Array) -> Optimality:
@@ -58,8 +58,8 @@ def _examine(task: Task, x: Array, z: Array) -> Optimality:
     if task.tol is not None:
         error, tol = norms["least"], tree.like(task.tol, x)
     else:  # the default tolerance, asked of the scaled variables so that no column is neglected
-        scale = norms["grad"] + jnp.mean(task.model.loss._curvatures(z)) * norms["x"]
-        error, tol = norms["violation"], stopping.relative_tol(x) * scale
+        swing = jnp.mean(task.model.loss.curvatures(z)) * norms["x"]
+        error, tol = norms["violation"], stopping.default_tol(x, norms["grad"], swing)
     excess = tree.ratio(error, MARGIN * tol, jnp.where(error > 0, jnp.inf, 0))
     return Optimality(grad, violation, norms["least"], excess)
 
@@ -78,7 +78,7 @@ def step(
     tol = jnp.maximum(tol, tree.epsilon(u) * (norms["u"] + norms["grad"]))
     target = quadratic.minimise(hessian, grad, u, penalty, tol)
     new, fraction = _move(task, old, space, space.point(x, u, target))
-    if task.model.loss._quadratic:
+    if task.model.loss.is_quadratic:
         return new, hessian
     return new, _bfgs(hessian, fraction * (target - u), space.gradient(new.optimality.grad) - grad)
 
@@ -94,14 +94,14 @@ def _move(task: Task, old: Progress, space: Subspace, target: Array) -> tuple[Pr
     loss, x = task.model.loss, old.x[space.chosen]
     dz = space.predict(task.model, target - x)
     eps = tree.epsilon(x)
-    rounding = 8 * eps * loss._magnitude(old.z, old.value)
+    rounding = 8 * eps * loss.magnitude(old.z, old.value)
 
     def partway(fraction: Array) -> Array:
         return jnp.where(fraction == 1, target, x + fraction * (target - x))
 
     def halve(last: _Trial) -> _Trial:
         fraction = last.fraction / 2
-        value = loss._total(old.z + fraction * dz)
+        value = loss.total(old.z + fraction * dz)
         gain = old.value - value - space.penalty.change(x, partway(fraction))
         return _Trial(fraction, value, gain)
 
@@ -109,7 +109,7 @@ def _move(task: Task, old: Progress, space: Subspace, target: Array) -> tuple[Pr
         return trial.gain >= -rounding
 
     trial = _Trial(jnp.full_like(old.value, 2), old.value, jnp.full_like(old.value, -jnp.inf))
-    if loss._quadratic:  # the model is the loss, so only rounding can spoil the whole step
+    if loss.is_quadratic:  # the model is the loss, so only rounding can spoil the whole step
         trial = halve(trial)
     else:
         trial = sharding.while_loop(lambda t: ~acceptable(t) & (t.fraction > eps), halve, trial)

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe import prox
 from adasafe._jax import tree
+from adasafe._jax.node import is_plain_data
 from adasafe._jax.tree import PyTree
 from adasafe._method.problem import Blocks, is_part
-from adasafe.prox._arguments import axes_of, fitted, per_slice
+from adasafe.prox._arguments import fitted
+from adasafe.prox._base import Prox
 from adasafe.prox._separable import soft_threshold
 
 
@@ -111,7 +112,7 @@ def recognise(blocks: Blocks, x: PyTree) -> Penalty | None:
     """The penalty over the flattened leaves of x, or None if the prox has another form."""
     parts = jax.tree.leaves(blocks.parts, is_leaf=is_part)
     pieces: list[PyTree] = []
-    blocks._map(lambda _, piece: pieces.append(piece), x)
+    blocks.map(lambda _, piece: pieces.append(piece), x)
     described = [_describe(part, piece) for part, piece in zip(parts, pieces, strict=True)]
     if any(fields is None for fields in described):
         return None
@@ -129,40 +130,10 @@ def recognise(blocks: Blocks, x: PyTree) -> Penalty | None:
     return penalty._replace(**{name: v for name, v in unused.items() if name not in used})
 
 
-def _describe(part: Any, x: PyTree) -> dict[str, Any] | None:
-    """The fields of a `Penalty` that `part` sets. A user's subclass may differ, so it is None."""
-    kind = type(part)
-    if kind is prox.Scaled:
-        fields = _describe(part.prox, x)
-        for name in {"l1", "l2", "group"} & set(fields or ()):
-            fields[name] = tree.scale(part.factor, fitted(name, fields[name], x))  # type: ignore[index]
-        return fields
-    if kind in (prox.GroupLasso, prox.SparseGroupLasso):
-        return _describe_groups(part, x)
-    simple = {
-        type(None): lambda: {"l1": 0.0},
-        prox.L1: lambda: {"l1": part.strength},
-        prox.Ridge: lambda: {"l2": part.strength},
-        prox.ElasticNet: lambda: {"l1": part.l1, "l2": part.l2},
-        prox.NonNegative: lambda: {"lower": 0.0},
-        prox.NonNegativeL1: lambda: {"l1": part.strength, "lower": 0.0},
-        prox.Box: lambda: {"lower": part.lower, "upper": part.upper},
-    }
-    return simple[kind]() if kind in simple else None
-
-
-def _describe_groups(part: Any, x: PyTree) -> dict[str, Any] | None:
-    if not isinstance(x, jax.Array):
-        return None
-    if part.axis is None:
-        labels = jnp.ravel(part.groups)
-        strength = jnp.asarray(part.strength)
-        strength = strength[labels].reshape(x.shape) if strength.ndim else strength
-    else:
-        first = _positions(x.ravel()).reshape(x.shape).min(axes_of(x, part.axis), keepdims=True)
-        labels = jnp.broadcast_to(first, x.shape).ravel()
-        strength = per_slice("strength", part.strength, x, part.axis)
-    return {"l1": getattr(part, "l1", 0.0), "group": strength, "labels": labels}
+def _describe(part: Prox | None, x: PyTree) -> dict[str, Any] | None:
+    if part is None:
+        return {"l1": 0.0}
+    return part.penalty_terms(x) if is_plain_data(part) else None  # a user's subclass may differ
 
 
 def _spelled_out(parameter: PyTree, x: PyTree) -> Array:

@@ -4,7 +4,7 @@ The safeguarded iteration finds which coordinates are free. Whenever it has spen
 factorisation costs and is not done, Newton steps on those coordinates take over.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,12 @@ from jax import Array
 from adasafe._jax import sharding, tree
 from adasafe._jax.tree import PyTree
 from adasafe._linear.penalty import Penalty
+from adasafe._method import iteration
+from adasafe._method.iteration import Iterate
+from adasafe._method.measure import Point
 from adasafe.losses._design import product
-from adasafe.rules import Anderson, Safeguard, Secant
+from adasafe.prox._base import Prox
+from adasafe.rules import Anderson, Safeguard
 
 RULE = Safeguard(Anderson(free_set=True))
 MAX_CYCLES = 40
@@ -22,13 +26,13 @@ DRY = 1e-4  # a cycle that adds no more than this share to the gain is the last
 FRACTIONS = (1.0, 0.5, 0.2, 0.05)  # of a Newton step, each projected back onto the face
 
 
-class _Descent(NamedTuple):
-    u: Array
-    grad: Array
-    stepsizes: Array  # the next one and the last
-    rule_state: PyTree
-    error: Array  # the residual, squared
-    steps: Array
+class _PenaltyProx(Prox):
+    """The penalty, as the iteration calls it."""
+
+    penalty: Penalty
+
+    def __call__(self, v: PyTree, stepsize: Any = 1.0) -> PyTree:
+        return self.penalty.prox(v, stepsize)
 
 
 class _Newton(NamedTuple):
@@ -39,7 +43,7 @@ class _Newton(NamedTuple):
 
 
 class _Cycle(NamedTuple):
-    descent: _Descent
+    descent: Iterate
     damping: Array
     gain: Array  # in the objective, so far
     again: Array
@@ -50,54 +54,38 @@ def minimise(hessian: Array, grad: Array, u: Array, penalty: Penalty, tol: Array
     eps = tree.epsilon(u)
     patience = 12 + len(u) // 2
 
-    def unfinished(now: _Descent) -> Array:
-        return now.error > tol**2
+    prox = _PenaltyProx(penalty)
+
+    def descend(now: Iterate) -> Iterate:
+        """No step is withdrawn: the caller tests the result on the true objective."""
+        u, old = iteration.trial_point(now, prox), now.point
+        trial = Point(u, old.value, old.grad + product(hessian, u - old.x))
+        moved, measures = iteration.accept(now, trial, prox, RULE)
+        return moved._replace(residual=measures.residual - measures.rounding)
 
     def cycle(last: _Cycle) -> _Cycle:
         before = last.descent
         now = sharding.while_loop(
-            lambda now: unfinished(now) & (now.steps < before.steps + patience),
-            lambda now: _descend(hessian, penalty, now),
+            lambda now: (now.residual > tol) & (now.num_iter < before.num_iter + patience),
+            descend,
             before,
         )
+        unfinished = now.residual > tol
         polished = sharding.while_loop(
             lambda state: state.again,
             lambda state: _newton(hessian, penalty, state),
-            _Newton(now.u, now.grad, last.damping, unfinished(now)),
+            _Newton(now.point.x, now.point.grad, last.damping, unfinished),
         )
-        rise = jnp.sum((polished.u - before.u) * (polished.grad + before.grad)) / 2
-        gain = jnp.abs(rise + penalty.change(before.u, polished.u))
-        again = unfinished(now) & (now.steps < MAX_CYCLES * patience) & (gain > DRY * last.gain)
-        descent = now._replace(u=polished.u, grad=polished.grad)
+        rise = jnp.sum((polished.u - before.point.x) * (polished.grad + before.point.grad)) / 2
+        gain = jnp.abs(rise + penalty.change(before.point.x, polished.u))
+        again = unfinished & (now.num_iter < MAX_CYCLES * patience) & (gain > DRY * last.gain)
+        descent = now._replace(point=now.point._replace(x=polished.u, grad=polished.grad))
         return _Cycle(descent, polished.damping, last.gain + gain, again)
 
-    start = _Descent(
-        u=u,
-        grad=grad,
-        stepsizes=jnp.full(2, 0.5, u.dtype),
-        rule_state=RULE._init(u),
-        error=jnp.full((), jnp.inf, u.dtype),
-        steps=jnp.zeros((), jnp.int32),
-    )
-    first = _Cycle(start, jnp.asarray(4 * eps, u.dtype), jnp.zeros((), u.dtype), jnp.array(True))
-    return sharding.while_loop(lambda last: last.again, cycle, first).descent.u
-
-
-def _descend(hessian: Array, penalty: Penalty, now: _Descent) -> _Descent:
-    """Algorithm 1 with nothing around it: the caller tests the result on the true objective."""
-    stepsize, previous = now.stepsizes
-    u = penalty.prox(now.u - stepsize * now.grad, stepsize)
-    s = u - now.u
-    y = product(hessian, s)
-    terms = {"ss": s * s, "sy": s * y, "yy": y * y, "yy_free": jnp.where(s != 0, y * y, 0)}
-    sums = tree.totals({**terms, "error": (y - s / stepsize) ** 2})
-    error = sums.pop("error")
-    secant = Secant(
-        s, y, **sums, stepsize=stepsize, previous_stepsize=previous, iteration=now.steps + 1
-    )
-    choice = RULE._choose(secant, now.rule_state)
-    stepsizes = jnp.stack([choice.stepsize, stepsize])
-    return _Descent(u, now.grad + y, stepsizes, choice.state, error, secant.iteration)
+    zero = jnp.zeros((), u.dtype)
+    start = iteration.start(Point(u, zero, grad), RULE, 0.5)
+    first = _Cycle(start, jnp.asarray(4 * eps, u.dtype), zero, jnp.array(True))
+    return sharding.while_loop(lambda last: last.again, cycle, first).descent.point.x
 
 
 def _newton(hessian: Array, penalty: Penalty, now: _Newton) -> _Newton:

@@ -63,7 +63,7 @@ def minimise(model: Model, problem: Problem, x0: PyTree, settings: Settings) -> 
 
     settings = _remaining(settings, spent, reserve=0)
     if settings.metric is None:
-        settings = settings._replace(metric=problem.prox._coarsen(model.metric()))
+        settings = settings._replace(metric=problem.prox.coarsen_metric(model.metric()))
     state = driver.begin(problem.evaluate(x0) if point is None else point, settings)
     outcome = driver.outcome(driver.finish(problem, state, settings))
     return outcome._replace(**spent.then(outcome)._asdict())
@@ -84,12 +84,12 @@ def _newton(
         limit = jnp.where(settings.valid, jnp.minimum(settings.max_iter - 1, NEWTON_STEPS), 0)
         task = newton.Task(model, penalty, norms, settings.tol, limit)
         start = newton.begin(task, model.flatten(x0), spent.trace)
-        swing = jnp.mean(model.loss._curvatures(start.z)) * model.flatten(model.metric()) * start.x
-        scale = tree.norm(start.optimality.grad) + tree.norm(swing)
+        swing = jnp.mean(model.loss.curvatures(start.z)) * model.flatten(model.metric()) * start.x
+        tol = stopping.default_tol(start.x, tree.norm(start.optimality.grad), tree.norm(swing))
         end = working_set.climb(task, start)
         x, grad = (model.join(*model.split(vector)) for vector in (end.x, end.optimality.grad))
         point = Point(x, end.value.astype(tree.real_dtype(x)), grad)
-        return point, Spent(end.num_iter, end.num_iter, end.trace), stopping.tol_cap(x, scale)
+        return point, Spent(end.num_iter, end.num_iter, end.trace), stopping.tol_cap(tol)
 
     return loop.in_turn(run)
 
@@ -108,7 +108,7 @@ def _centred(
         return model.join(x[0], x[1] + tree.like(sign * product(means, x[0]), x[1]))
 
     centred = Problem.of(lambda x: model.loss(shifted(x, -1)), problem.prox.parts)
-    metric = problem.prox._coarsen(model.metric(centred=True))
+    metric = problem.prox.coarsen_metric(model.metric(centred=True))
     # Back in the user's variables, the intercept's residual is multiplied by the means.
     tol = None if settings.tol is None else settings.tol / (2 + 2 * tree.norm(means))
     outcome = driver.minimise(centred, shifted(x0, 1), settings._replace(metric=metric, tol=tol))

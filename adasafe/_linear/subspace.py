@@ -45,7 +45,7 @@ class Subspace(NamedTuple):
         """How the predictions change when the chosen coordinates of x do."""
         if self.columns is None:
             return model.predict(jnp.zeros(model.size, move.dtype).at[self.chosen].set(move))
-        if model.loss._split(model.like)[0].ndim == 1:
+        if model.loss.split(model.like)[0].ndim == 1:
             return product(self.columns, move)
         return product(self.columns, move[:, None] * self.output)
 
@@ -73,7 +73,7 @@ def span(
         hessian, shift = _from_gram(model, model.gram, features, which, is_intercept, absorbs)
 
     # A column that is zero, or constant beside an intercept, keeps only rounding error.
-    typical = norms**2 * jnp.mean(loss._curvatures(z))
+    typical = norms**2 * jnp.mean(loss.curvatures(z))
     diagonal = jnp.diag(hessian)
     diagonal = jnp.where(diagonal > (100 * tree.epsilon(z)) ** 2 * typical, diagonal, typical)
     unit = jnp.sqrt(penalty.group_means(diagonal))
@@ -96,7 +96,7 @@ def _from_columns(
     def per_coordinate(per_row: Array) -> Array:
         return per_row.reshape(-1, 1) if model.outputs == 1 else per_row[:, which]
 
-    curvature = per_coordinate(loss._weighted(loss._curvatures(z)))
+    curvature = per_coordinate(loss.weighted(loss.curvatures(z)))
     shift = None
     if centre is not None:
         means = tree.ratio(jnp.sum(curvature * columns, axis=0), jnp.sum(curvature, axis=0))
@@ -110,8 +110,8 @@ def _from_columns(
     def hessian(dtype: Any, damping: float) -> Array:
         matrix = _by_output(model, gram(curvature, dtype), which)
         matrix = jnp.where(jnp.eye(len(matrix), dtype=bool), (1 + damping) * matrix, matrix)
-        if (coupling := loss._coupling(z)) is not None:
-            matrix -= gram(per_coordinate(loss._weighted(coupling**2)), dtype)
+        if (coupling := loss.coupling(z)) is not None:
+            matrix -= gram(per_coordinate(loss.weighted(coupling**2)), dtype)
         return matrix
 
     if z.dtype == jnp.float32 or columns.size * len(which) < ROUGH_FROM:

@@ -85,7 +85,7 @@ def _round(task: Task, start: Progress, capacity: int) -> Progress:
     # Costs in the multiplications of a dense gradient; a matrix product does 8 in the time of one.
     gradient_cost = design.entries(loss.A) * (4 if isinstance(loss.A, design.Sparse) else 1) + 10**5
     steps_per_hessian = 3 + loss.A.shape[0] * capacity**2 // (8 * gradient_cost)
-    cheap_and_exact = loss._quadratic and 20 * capacity**2 < gradient_cost
+    cheap_and_exact = loss.is_quadratic and 20 * capacity**2 < gradient_cost
     reduction = 1e-4 if cheap_and_exact else 1e-2
 
     def outside(p: Progress) -> Array:

@@ -93,18 +93,16 @@ def begin(point: Point, settings: Settings) -> State:
 def attempt(problem: Problem, rule: Rule, state: State, running: Array) -> State:
     """One trial step, at the cost of one gradient. Unless `running`, nothing changes."""
     before = state.iterate
-    forward, x = iteration.trial_point(before, problem.prox)
-    trial = problem.evaluate(x)
-    after, measures = iteration.advance(
-        before, None if problem.prox.is_zero else forward, trial, rule, running
-    )
+    after, measures = iteration.step(problem, rule, before, running)
     moved = after.num_iter > before.num_iter
-    max_retries = retry.MAX_RETRIES if rule._adaptive else 0
+    max_retries = retry.MAX_RETRIES if rule.is_adaptive else 0
     monitor = stopping.review(state.monitor, after, measures, moved, max_retries)
     num_grad = jnp.where(running, state.num_grad + 1, state.num_grad)
     trace = state.trace
     if trace is not None:
-        objective = trial.value + problem.prox.value(x).astype(after.stepsize.dtype)
+        objective = after.point.value + problem.prox.value(after.point.x).astype(
+            after.stepsize.dtype
+        )
         entry = Trace(after.residual, after.stepsize, before.proposal, objective, num_grad)
         trace = record(trace, before.num_iter, entry, moved)
     return State(after, monitor, num_grad, trace)

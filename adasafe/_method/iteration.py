@@ -1,6 +1,8 @@
-"""The state of the method, and one step: `trial_point`, a gradient there, then `advance`."""
+"""Algorithm 1. A step is `trial_point` (line 4), a gradient there, then `advance` (lines 1 to 3).
 
-from collections.abc import Callable
+`step` joins them. Only optax, where the user takes the gradient, calls the two halves itself.
+"""
+
 from typing import NamedTuple
 
 import jax
@@ -12,6 +14,8 @@ from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 from adasafe._method import retry
 from adasafe._method.measure import Measures, Point, measure
+from adasafe._method.problem import Problem
+from adasafe.prox._base import Prox
 from adasafe.rules._protocol import Rule
 
 
@@ -38,7 +42,7 @@ def start(point: Point, rule: Rule, stepsize: ArrayLike | None, metric: PyTree =
         stepsize=first,
         next_stepsize=first,
         proposal=unknown,
-        rule_state=rule._init(point.x),
+        rule_state=rule.start(point.x),
         residual=unknown,
         num_iter=zero,
         retries=zero,
@@ -46,11 +50,18 @@ def start(point: Point, rule: Rule, stepsize: ArrayLike | None, metric: PyTree =
     )
 
 
-def trial_point(iterate: Iterate, prox: Callable[..., PyTree]) -> tuple[PyTree, PyTree]:
-    """Line 4 of Algorithm 1, x⁺ = prox(x − γ∇f(x), γ). Returns the prox's input too."""
+def step(
+    problem: Problem, rule: Rule, iterate: Iterate, running: Array | bool = True
+) -> tuple[Iterate, Measures]:
+    """One trial step, at the cost of one gradient. Unless `running`, nothing changes."""
+    trial = problem.evaluate(trial_point(iterate, problem.prox))
+    return advance(iterate, trial, problem.prox, rule, running)
+
+
+def trial_point(iterate: Iterate, prox: Prox) -> PyTree:
+    """x⁺ = prox(x − γ∇f(x), γ)."""
     forward = forward_point(iterate)
-    gamma = stepsizes(iterate.next_stepsize, iterate.metric)
-    return forward, tree.cast(prox(forward, gamma), forward)
+    return tree.cast(prox(forward, stepsizes(iterate.next_stepsize, iterate.metric)), forward)
 
 
 def forward_point(iterate: Iterate) -> PyTree:
@@ -65,25 +76,19 @@ def stepsizes(stepsize: Array, metric: PyTree) -> PyTree:
     )
 
 
-def advance(
-    iterate: Iterate, forward: PyTree | None, trial: Point, rule: Rule, running: Array | bool = True
-) -> tuple[Iterate, Measures]:
-    """Move to the trial point and let the rule choose the next stepsize, or withdraw the step.
-
-    `forward` is the prox's input, or None if g = 0. Unless `running`, nothing changes.
-    """
+def accept(iterate: Iterate, trial: Point, prox: Prox, rule: Rule) -> tuple[Iterate, Measures]:
+    """Move to the trial point, and let the rule choose the next stepsize."""
     gamma = iterate.next_stepsize
-    first = iterate.num_iter == 0
     secant, measures = measure(
         iterate.point,
         trial,
-        forward,
+        None if prox.is_zero else forward_point(iterate),
         iterate.metric,
         stepsize=gamma,
-        previous_stepsize=jnp.where(first, gamma, iterate.stepsize),
+        previous_stepsize=jnp.where(iterate.num_iter == 0, gamma, iterate.stepsize),
         iteration=iterate.num_iter + 1,
     )
-    choice = rule._choose(secant, iterate.rule_state)
+    choice = rule.choose(secant, iterate.rule_state)
     moved = iterate._replace(
         point=trial,
         stepsize=gamma,
@@ -95,9 +100,17 @@ def advance(
         retries=jnp.zeros_like(iterate.retries),
         calibrating=jnp.zeros_like(iterate.calibrating),
     )
+    return moved, measures
 
+
+def advance(
+    iterate: Iterate, trial: Point, prox: Prox, rule: Rule, running: Array | bool = True
+) -> tuple[Iterate, Measures]:
+    """`accept` the trial point, or withdraw the step. Unless `running`, nothing changes."""
+    moved, measures = accept(iterate, trial, prox, rule)
+    gamma, first = iterate.next_stepsize, iterate.num_iter == 0
     factor = retry.verdict(measures, first, iterate.calibrating, iterate.retries)
-    withdraw = factor != 1 if rule._adaptive else ~measures.finite
+    withdraw = factor != 1 if rule.is_adaptive else ~measures.finite
     again = running & withdraw
     stayed = iterate._replace(
         next_stepsize=jnp.where(again, gamma * factor, gamma),

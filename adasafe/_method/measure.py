@@ -22,6 +22,7 @@ class Measures(NamedTuple):
 
     finite: Array
     residual: Array  # a bound on the norm of a subgradient at the trial point
+    rounding: Array  # the part of it that allows for the rounding of the prox's output
     length: Array  # ‖s‖
     size: Array  # ‖x‖ at the trial point
     slope: Array  # ‖∇f‖ there
@@ -75,8 +76,8 @@ def measure(
     s_norm, y_norm, length, size, slope, residual = jnp.sqrt(squares)
     # Squares underflow long before their roots; the ℓ1 norm is then the honest bound.
     residual = jnp.where(sums["rr"] > tiny / eps, residual, sums["r1"])
-    if forward is not None:
-        residual += eps / 2 * (size / stepsize + slope)  # the rounding of the prox's output
+    rounding = jnp.zeros_like(size) if forward is None else eps / 2 * (size / stepsize + slope)
+    residual += rounding
     curvature = tree.ratio(y_norm, s_norm)
     height = jnp.abs(old.value) + jnp.abs(new.value)
     legible = (height > 0) & (sy > 1e3 * eps * height)
@@ -85,6 +86,7 @@ def measure(
         # Outside the domain of a logarithm the gradient is finite; only the value tells.
         finite=jnp.isfinite(ss + yy + size + slope + residual + new.value),
         residual=residual,
+        rounding=rounding,
         length=length,
         size=size,
         slope=slope,

@@ -19,9 +19,9 @@ def metric_for(precondition: Any, problem: Problem, x: PyTree) -> PyTree:
     if precondition is None:
         return None
     if precondition is True:
-        return problem.prox._coarsen(_equilibrate(problem, x))
+        return problem.prox.coarsen_metric(_equilibrate(problem, x))
     diagonal = fitted("precondition", precondition, x)
-    return problem.prox._coarsen(
+    return problem.prox.coarsen_metric(
         jax.tree.map(lambda d, leaf: d * jnp.ones_like(jnp.real(leaf)), diagonal, x)
     )
 

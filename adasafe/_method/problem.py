@@ -18,13 +18,13 @@ class Blocks(Prox):
 
     parts: PyTree
 
-    def _map(self, function: Callable[..., Any], *trees: PyTree) -> PyTree:
+    def map(self, function: Callable[..., Any], *trees: PyTree) -> PyTree:
         return jax.tree.map(function, self.parts, *trees, is_leaf=is_part)
 
     def __call__(self, v: PyTree, stepsize: PyTree = 1.0) -> PyTree:
         if jax.tree_util.treedef_is_leaf(jax.tree.structure(stepsize)):
-            stepsize = self._map(lambda _, shared=stepsize: shared)
-        return self._map(lambda part, v, step: v if part is None else part(v, step), v, stepsize)
+            stepsize = self.map(lambda _, shared=stepsize: shared)
+        return self.map(lambda part, v, step: v if part is None else part(v, step), v, stepsize)
 
     def value(self, x: PyTree) -> Array:
         """g(x), leaving out the parts that have no value."""
@@ -35,21 +35,21 @@ class Blocks(Prox):
             except NotImplementedError:
                 return None
 
-        values = jax.tree.leaves(self._map(part_value, x))
+        values = jax.tree.leaves(self.map(part_value, x))
         return tree.total(
             [jnp.asarray(value).astype(tree.real_dtype(x)) for value in values] or 0.0
         )
 
-    def _coarsen(self, metric: PyTree) -> PyTree:
+    def coarsen_metric(self, metric: PyTree) -> PyTree:
         def coarsen(part: Any, metric: PyTree) -> PyTree:
             if isinstance(part, Prox):
-                return part._coarsen(metric)
+                return part.coarsen_metric(metric)
             return metric if part is None else uniform_metric(metric)
 
-        return self._map(coarsen, metric)
+        return self.map(coarsen, metric)
 
     @property
-    def is_zero(self) -> bool:
+    def is_zero(self) -> bool:  # type: ignore[override]
         return all(part is None for part in jax.tree.leaves(self.parts, is_leaf=is_part))
 
 

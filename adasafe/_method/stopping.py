@@ -40,9 +40,14 @@ def relative_tol(x: PyTree) -> float:
     return max(16 * tree.epsilon(x), 1e-9)
 
 
-def tol_cap(x: PyTree, scale: Array) -> Array:
-    """The most that the default tolerance may become, given ‖∇f(x)‖ + L‖x‖ near the start."""
-    return jnp.where(scale > 0, TOL_DRIFT * relative_tol(x) * scale, jnp.inf)
+def default_tol(x: PyTree, slope: Array, swing: Array) -> Array:
+    """The default tolerance where ‖∇f(x)‖ is `slope` and L‖x‖ is `swing`."""
+    return relative_tol(x) * (slope + swing)
+
+
+def tol_cap(early_tol: Array) -> Array:
+    """The most that the default tolerance may become, given its value near the start."""
+    return jnp.where(early_tol > 0, TOL_DRIFT * early_tol, jnp.inf)
 
 
 def watch(iterate: Iterate, tol: Array | None, cap: Array | float, valid: Array) -> Monitor:
@@ -79,12 +84,12 @@ def _tolerance(monitor: Monitor, iterate: Iterate, measures: Measures, measured:
     early = measured & (warm | (monitor.early_scale == 0))
     early_scale = jnp.maximum(monitor.early_scale, jnp.where(early, measures.slope + swing, 0))
     monitor = monitor._replace(swing=swing, least_swing=least, early_scale=early_scale)
-    scale = measures.slope + jnp.where(warm, swing, jnp.minimum(least, swing))
-    return monitor._replace(tol=_permitted(monitor, relative_tol(x) * scale))
+    tol = default_tol(x, measures.slope, jnp.where(warm, swing, jnp.minimum(least, swing)))
+    return monitor._replace(tol=_permitted(monitor, tol))
 
 
 def _permitted(monitor: Monitor, tol: Array) -> Array:
-    cap = jnp.minimum(tol_cap(monitor.best_x, monitor.early_scale), monitor.tol_cap)
+    cap = jnp.minimum(tol_cap(relative_tol(monitor.best_x) * monitor.early_scale), monitor.tol_cap)
     return jnp.maximum(jnp.minimum(tol, cap), monitor.tol_floor)
 
 

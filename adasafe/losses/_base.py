@@ -19,7 +19,7 @@ class Loss(Node):
 
     _target_name: ClassVar[str] = "b"
     _target_ranks: ClassVar[tuple[int, ...]] = (1,)
-    _quadratic: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False
 
     if TYPE_CHECKING:
 
@@ -33,15 +33,15 @@ class Loss(Node):
         """Its derivative with respect to z."""
         raise NotImplementedError
 
-    def _curvatures(self, z: Array) -> Array:
+    def curvatures(self, z: Array) -> Array:
         """Its second derivative with respect to each entry of z, or a positive stand-in."""
         raise NotImplementedError
 
-    def _coupling(self, z: Array) -> Array | None:
+    def coupling(self, z: Array) -> Array | None:
         """A q for which a row's Hessian is diag(curvatures) − qqᵀ; None if it is diagonal."""
         return None
 
-    def _magnitude(self, z: Array, total: Array) -> Array:
+    def magnitude(self, z: Array, total: Array) -> Array:
         """The size of what was added up to make `total`, which sets its rounding error."""
         return total
 
@@ -71,17 +71,17 @@ class Loss(Node):
                     "weight per row."
                 )
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         if self.weights is not None:
             yield non_negative("weights", self.weights)
 
     def __call__(self, x: PyTree) -> Array:
         """The loss at `x`, which is `(coefficients, intercept)` if there is an intercept."""
-        coefficients, intercept = self._split(x)
-        loss = self._astype(coefficients.dtype)
-        return loss._total(loss._predict(coefficients, intercept))
+        coefficients, intercept = self.split(x)
+        loss = self.astype(coefficients.dtype)
+        return loss.total(loss.predict(coefficients, intercept))
 
-    def _split(self, x: PyTree) -> tuple[Array, Array | None]:
+    def split(self, x: PyTree) -> tuple[Array, Array | None]:
         is_sequence = isinstance(x, tuple | list)
         if self.intercept != is_sequence or (is_sequence and len(x) != 2) or isinstance(x, dict):
             form = "a pair (coefficients, intercept)" if self.intercept else "one array"
@@ -101,7 +101,7 @@ class Loss(Node):
             raise ValueError(f"`x0` has an intercept of shape {np.shape(x[1])}; pass {outputs}.")
         return coefficients, design.as_real_array("x0", x[1]).astype(coefficients.dtype)
 
-    def _astype(self, dtype: np.dtype) -> Self:
+    def astype(self, dtype: np.dtype) -> Self:
         converted = copy.copy(self)
         numbers = {k: v for k, v in vars(self).items() if k in ("b", "y", "delta", "weights")}
         converted._set(
@@ -109,19 +109,19 @@ class Loss(Node):
         )
         return converted
 
-    def _weighted(self, per_row: Array) -> Array:
+    def weighted(self, per_row: Array) -> Array:
         if self.weights is None:
             return per_row
         return jnp.expand_dims(self.weights, range(1, per_row.ndim)) * per_row
 
-    def _predict(self, coefficients: Array, intercept: Array | None) -> Array:
+    def predict(self, coefficients: Array, intercept: Array | None) -> Array:
         z = design.matvec(self.A, coefficients)
         return z if intercept is None else z + intercept[None]
 
-    def _total(self, z: Array) -> Array:
-        return jnp.sum(self._weighted(self._terms(z)))
+    def total(self, z: Array) -> Array:
+        return jnp.sum(self.weighted(self._terms(z)))
 
-    def _gradient(self, z: Array, coefficients: Array) -> tuple[Array, Array | None]:
-        slopes = self._weighted(self._slopes(z))
+    def gradient(self, z: Array, coefficients: Array) -> tuple[Array, Array | None]:
+        slopes = self.weighted(self._slopes(z))
         by_intercept = jnp.sum(slopes, axis=0) if self.intercept else None
         return design.rmatvec(self.A, slopes, coefficients), by_intercept

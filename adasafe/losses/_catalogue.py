@@ -29,7 +29,7 @@ class LeastSquares(Loss):
     weights: Any = dataclasses.field(default=None, kw_only=True)
     intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
     _target_ranks = (1, 2)
-    _quadratic = True
+    is_quadratic = True
 
     def _terms(self, z: Array) -> Array:
         return (z - self.b) ** 2 / 2
@@ -37,7 +37,7 @@ class LeastSquares(Loss):
     def _slopes(self, z: Array) -> Array:
         return z - self.b
 
-    def _curvatures(self, z: Array) -> Array:
+    def curvatures(self, z: Array) -> Array:
         return jnp.ones_like(z)
 
 
@@ -56,8 +56,8 @@ class Huber(Loss):
         if np.ndim(self.delta) != 0:
             raise ValueError("`delta` must be a scalar; use jax.vmap to try several.")
 
-    def _requirements(self) -> Iterator[Requirement]:
-        yield from super()._requirements()
+    def parameter_requirements(self) -> Iterator[Requirement]:
+        yield from super().parameter_requirements()
         yield positive("delta", self.delta)
 
     def _terms(self, z: Array) -> Array:
@@ -68,7 +68,7 @@ class Huber(Loss):
         error = z - self.b
         return jnp.where(jnp.abs(error) <= self.delta, error, jnp.sign(error) * self.delta)
 
-    def _curvatures(self, z: Array) -> Array:
+    def curvatures(self, z: Array) -> Array:
         # Outliers have none, but with too few inliers a Newton model would have no minimum.
         size = jnp.maximum(jnp.abs(z - self.b), self.delta)
         return jnp.where(size > self.delta, 0.1 * self.delta / size, 1)
@@ -88,8 +88,8 @@ class Logistic(Loss):
     intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
     _target_name = "y"
 
-    def _requirements(self) -> Iterator[Requirement]:
-        yield from super()._requirements()
+    def parameter_requirements(self) -> Iterator[Requirement]:
+        yield from super().parameter_requirements()
 
         def binary(y: Any) -> Any:
             y = y.astype(float)
@@ -114,7 +114,7 @@ class Logistic(Loss):
     def _slopes(self, z: Array) -> Array:
         return self._signed(jax.nn.sigmoid(self._signed(z)))
 
-    def _curvatures(self, z: Array) -> Array:
+    def curvatures(self, z: Array) -> Array:
         return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
 
 
@@ -127,8 +127,8 @@ class Poisson(Loss):
     intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
     _target_name = "y"
 
-    def _requirements(self) -> Iterator[Requirement]:
-        yield from super()._requirements()
+    def parameter_requirements(self) -> Iterator[Requirement]:
+        yield from super().parameter_requirements()
         yield non_negative("y", self.y)
 
     def _terms(self, z: Array) -> Array:
@@ -137,11 +137,11 @@ class Poisson(Loss):
     def _slopes(self, z: Array) -> Array:
         return jnp.exp(z) - self.y
 
-    def _curvatures(self, z: Array) -> Array:
+    def curvatures(self, z: Array) -> Array:
         return jnp.exp(z)
 
-    def _magnitude(self, z: Array, total: Array) -> Array:
-        return jnp.sum(self._weighted(jnp.exp(z) + self.y * jnp.abs(z)))
+    def magnitude(self, z: Array, total: Array) -> Array:
+        return jnp.sum(self.weighted(jnp.exp(z) + self.y * jnp.abs(z)))
 
 
 class Multinomial(Loss):
@@ -160,8 +160,8 @@ class Multinomial(Loss):
         highest = np.nan_to_num(np.asarray(self.y)).max(initial=0) if known else 0
         self._set(_least_classes=int(highest) + 1)
 
-    def _requirements(self) -> Iterator[Requirement]:
-        yield from super()._requirements()
+    def parameter_requirements(self) -> Iterator[Requirement]:
+        yield from super().parameter_requirements()
         message = "`y` must hold the classes 0, 1, 2, …; use np.unique(y, return_inverse=True)."
         yield Requirement(lambda y: (y >= 0) & (y % 1 == 0), (self.y,), message)
 
@@ -179,8 +179,8 @@ class Multinomial(Loss):
     def _slopes(self, z: Array) -> Array:
         return jax.nn.softmax(z) - self._is_label(z).astype(z.dtype)
 
-    def _curvatures(self, z: Array) -> Array:
+    def curvatures(self, z: Array) -> Array:
         return jax.nn.softmax(z)
 
-    def _coupling(self, z: Array) -> Array:
+    def coupling(self, z: Array) -> Array:
         return jax.nn.softmax(z)

@@ -29,6 +29,7 @@ class Projection(Constraint):
 
     project: Callable[..., PyTree] = dataclasses.field(metadata=STATIC)
     params: tuple[PyTree, ...]
+    holds_function = True
 
     def __init__(self, project: Callable[..., PyTree], *params: PyTree) -> None:
         _require_callable("project", project, "project(v, *params)")
@@ -53,6 +54,7 @@ class FromJaxopt(Prox):
     prox: Callable[..., PyTree] = dataclasses.field(metadata=STATIC)
     hyperparams: PyTree
     _value: Callable[..., Any] | None = dataclasses.field(metadata=STATIC, repr=False)
+    holds_function = True
 
     def __init__(
         self,
@@ -82,6 +84,7 @@ class _Function(Prox):
     """A bare `function(v, stepsize)`, held where JAX will not take it for an array."""
 
     function: Callable[..., PyTree] = dataclasses.field(metadata=STATIC)
+    holds_function = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         v = as_floats(v)

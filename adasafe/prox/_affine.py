@@ -80,7 +80,7 @@ class Hyperplane(Constraint):
     def _prepare(self) -> None:
         self._set_numbers("normal", "offset")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield from plane_requirements(self.normal, self.offset)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
@@ -98,7 +98,7 @@ class HalfSpace(Constraint):
     def _prepare(self) -> None:
         self._set_numbers("normal", "offset")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield from plane_requirements(self.normal, self.offset)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
@@ -180,7 +180,7 @@ class Affine(Constraint):
             self._set(A=on_host_if_known(self.A)[1].astype(float))
         self._set(_factors=_factor(self.A))
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield finite("A", self.A)
         yield finite("b", self.b)
         message = "`A` was replaced after it had been factored; build a new Affine."

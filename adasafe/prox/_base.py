@@ -1,7 +1,7 @@
 """What every prox offers."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -30,8 +30,11 @@ class Prox(Node):
     4.0
     """
 
-    _separable: ClassVar[bool] = False  # g is a sum over coordinates
-    _homogeneous: ClassVar[bool] = False  # g(cx) = c g(x) for c > 0, as for norms and cones
+    is_separable: ClassVar[bool] = False  # g is a sum over coordinates
+    is_homogeneous: ClassVar[bool] = False  # g(cx) = c g(x) for c > 0, as for norms and cones
+    is_set: ClassVar[bool] = False  # g is 0 or infinite
+    is_zero: ClassVar[bool] = False  # g is 0
+    reaches_zero: ClassVar[bool] = False  # a large enough multiple of g makes the solution zero
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         """The minimiser of g(x) + ‖x − v‖² / (2 stepsize)."""
@@ -41,20 +44,27 @@ class Prox(Node):
         """g(x); for a set, 0 inside it (rounding allowed for) and infinity outside."""
         raise NotImplementedError(f"{type(self).__name__} has no `value`.")
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         """g*(x), the supremum of ⟨x, z⟩ − g(z)."""
-        if not self._homogeneous:
+        if not self.is_homogeneous:
             raise NotImplementedError(f"The conjugate of {type(self).__name__} has no `value`.")
         # g* is then the indicator of the set that this map sends to zero.
         return indicator(negligible(frozen(self)(frozen(x)), frozen(x)), x)
 
-    def _coarsen(self, metric: PyTree) -> PyTree:
+    def coarsen_metric(self, metric: PyTree) -> PyTree:
         """The nearest diagonal metric under which this map can still be computed.
 
         `metric` is shaped like x. The stepsize of a later call may be any multiple of the
         result's reciprocal.
         """
-        return metric if self._separable else uniform_metric(metric)
+        return metric if self.is_separable else uniform_metric(metric)
+
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        """g as l1·|x| + ½ l2·x² + group·‖x's group‖ between lower and upper; None if it is not.
+
+        Gives those of the five that it uses, per coordinate, and with `group` the flat `labels`.
+        """
+        return None
 
 
 class Weighted(Prox):
@@ -65,12 +75,14 @@ class Weighted(Prox):
     def _prepare(self) -> None:
         self._set_numbers("strength")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("strength", self.strength)
 
 
 class Constraint(Prox):
     """The indicator of a convex set, whose proximal map is the projection."""
+
+    is_set = True
 
     def value(self, x: PyTree) -> Array:
         return membership(self, x)

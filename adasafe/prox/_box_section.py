@@ -43,7 +43,7 @@ class BoxSection(Constraint):
         # Checks the shapes, which the requirements rely on.
         jax.eval_shape(lambda prox: prox._flat(as_floats(prox.normal)), self)
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield from ordered_bounds(self.lower, self.upper)
         yield from plane_requirements(self.normal, self.offset)
         bounds = [tree.spread(bound, self.normal) for bound in (self.lower, self.upper)]

@@ -13,7 +13,7 @@ from adasafe._jax.node import Requirement, positive
 from adasafe._jax.tree import PyTree
 from adasafe.prox._adapters import as_prox
 from adasafe.prox._arguments import as_floats, finite, fitted, map_leaves, scalar
-from adasafe.prox._base import Constraint, Prox, membership
+from adasafe.prox._base import Prox, membership
 from adasafe.prox._numerics import divided, frozen, times
 
 
@@ -25,14 +25,18 @@ class _Derived(Prox):
     def _prepare(self) -> None:
         self._set(prox=as_prox(self.prox))
 
-    def _coarsen(self, metric: PyTree) -> PyTree:
-        return self.prox._coarsen(metric)
+    def coarsen_metric(self, metric: PyTree) -> PyTree:
+        return self.prox.coarsen_metric(metric)
 
     if not TYPE_CHECKING:
 
         @property
-        def _separable(self) -> bool:
-            return self.prox._separable
+        def is_separable(self) -> bool:
+            return self.prox.is_separable
+
+        @property
+        def is_set(self) -> bool:
+            return self.prox.is_set
 
 
 class Scaled(_Derived):
@@ -49,7 +53,7 @@ class Scaled(_Derived):
         super()._prepare()
         self._set_numbers("factor")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield positive("factor", self.factor)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
@@ -62,9 +66,16 @@ class Scaled(_Derived):
         factor = scalar("factor", self.factor, x)
         return factor * tree.like(self.prox.value(x), factor)
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         factor = scalar("factor", self.factor, x)
-        return factor * self.prox._conjugate_value(tree.scale(1 / factor, x))
+        return factor * self.prox.conjugate_value(tree.scale(1 / factor, x))
+
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        terms = self.prox.penalty_terms(x)
+        for name in ("l1", "l2", "group"):
+            if terms and name in terms:
+                terms[name] = tree.scale(self.factor, fitted(name, terms[name], x))
+        return terms
 
 
 class Translated(_Derived):
@@ -81,7 +92,7 @@ class Translated(_Derived):
         super()._prepare()
         self._set_numbers("shift")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield finite("shift", self.shift)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
@@ -90,14 +101,14 @@ class Translated(_Derived):
         return tree.add(shift, self.prox(tree.sub(v, shift), stepsize))
 
     def value(self, x: PyTree) -> Array:
-        if _is_set(self.prox):
+        if self.is_set:
             return membership(self, x)  # x carries the rounding of the shift, however small the set
         x = as_floats(x)
         return self.prox.value(tree.sub(x, fitted("shift", self.shift, x, real=False)))
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         shift = fitted("shift", self.shift, x, real=False)
-        return self.prox._conjugate_value(x) + tree.dot(shift, x)
+        return self.prox.conjugate_value(x) + tree.dot(shift, x)
 
 
 class Conjugate(_Derived):
@@ -113,7 +124,7 @@ class Conjugate(_Derived):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         v = as_floats(v)
-        if self.prox._homogeneous:
+        if self.prox.is_homogeneous:
             # A projection, whatever the stepsize. Projecting again removes the rounding of v.
             x = tree.sub(v, self.prox(v))
             return tree.sub(x, frozen(self.prox)(frozen(x)))
@@ -125,13 +136,13 @@ class Conjugate(_Derived):
         return map_leaves(lambda leaf, step: times(step, leaf), rest, stepsize=stepsize)
 
     def value(self, x: PyTree) -> Array:
-        return self.prox._conjugate_value(as_floats(x))
+        return self.prox.conjugate_value(as_floats(x))
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         return self.prox.value(x)
 
+    if not TYPE_CHECKING:
 
-def _is_set(prox: Prox) -> bool:
-    if isinstance(prox, Scaled | Translated):
-        return _is_set(prox.prox)
-    return prox.prox._homogeneous if isinstance(prox, Conjugate) else isinstance(prox, Constraint)
+        @property
+        def is_set(self) -> bool:
+            return self.prox.is_homogeneous

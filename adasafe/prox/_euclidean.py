@@ -28,7 +28,8 @@ class L2(Weighted):
     [0.0, 6.0]
     """
 
-    _homogeneous = True
+    is_homogeneous = True
+    reaches_zero = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         flat, unravel = ravel(as_floats(v))
@@ -52,7 +53,7 @@ class L2Ball(Constraint):
     def _prepare(self) -> None:
         self._set_numbers("radius")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("radius", self.radius)
 
     # optax's projection is NaN for an infinite radius, and at v = 0 for a zero one.
@@ -63,7 +64,7 @@ class L2Ball(Constraint):
         direction = divided(flat, jnp.where(norm == 0, 1, norm))
         return unravel(jnp.where(inside, flat, times(jnp.where(inside, 0, radius), direction)))
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         return weighted(scalar("radius", self.radius, x), length(ravel(x)[0]))
 
 
@@ -76,7 +77,7 @@ class SecondOrderCone(Constraint):
     [3.0, 0.0, 3.0]
     """
 
-    _homogeneous = True
+    is_homogeneous = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         v = as_floats(v)

@@ -41,7 +41,8 @@ from adasafe.prox._separable import l1_value, soft_threshold
 class _Grouped(Prox):
     """The group penalty. Subclasses declare the fields, each in the order of its signature."""
 
-    _homogeneous = True
+    is_homogeneous = True
+    reaches_zero = True
 
     if TYPE_CHECKING:
 
@@ -68,7 +69,7 @@ class _Grouped(Prox):
                 "one value per group, in the order of the sorted labels."
             )
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("strength", self.strength)
         if self.groups is not None and np.ndim(self.strength) == 1 and self.groups.size:
             message = "`groups` must have as many distinct labels as `strength` has values."
@@ -101,7 +102,7 @@ class _Grouped(Prox):
             strengths = cast("strength", self.strength, norms)
         return tree.total(jax.tree.map(weighted, strengths, norms))
 
-    def _coarsen(self, metric: PyTree) -> PyTree:
+    def coarsen_metric(self, metric: PyTree) -> PyTree:
         metric, axis = as_floats(metric), self.axis
         if axis is not None:
             return jax.tree.map(
@@ -113,6 +114,19 @@ class _Grouped(Prox):
         sums = jax.ops.segment_sum(flat, labels, self.num_groups)
         sizes = jnp.bincount(labels, length=self.num_groups).astype(flat.dtype)
         return unravel(tree.ratio(sums, sizes)[labels])
+
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        if not isinstance(x, jax.Array):
+            return None
+        if self.axis is None:
+            labels, strength = jnp.ravel(self.groups), jnp.asarray(self.strength)
+            strength = strength[labels].reshape(x.shape) if strength.ndim else strength
+        else:
+            positions = jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape)
+            first = positions.min(axes_of(x, self.axis), keepdims=True)
+            labels = jnp.broadcast_to(first, x.shape).ravel()
+            strength = per_slice("strength", self.strength, x, self.axis)
+        return {"l1": getattr(self, "l1", 0.0), "group": strength, "labels": labels}
 
     def _labels(self, x: PyTree) -> Array:
         """The group of each entry of `ravel(x)`."""
@@ -187,9 +201,9 @@ class SparseGroupLasso(_Grouped):
         self._set_numbers("l1")
         super()._prepare()
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("l1", self.l1)
-        yield from super()._requirements()
+        yield from super().parameter_requirements()
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         sparse = map_leaves(

@@ -1,6 +1,7 @@
 """Penalties and sets that act on each coordinate alone."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -62,8 +63,9 @@ class L1(Weighted):
     [2.0, 0.0]
     """
 
-    _separable = True
-    _homogeneous = True
+    is_separable = True
+    reaches_zero = True
+    is_homogeneous = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         return map_leaves(
@@ -76,6 +78,9 @@ class L1(Weighted):
     def value(self, x: PyTree) -> Array:
         return l1_value("strength", self.strength, x)
 
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        return {"l1": self.strength}
+
 
 class Ridge(Weighted):
     """The penalty g(x) = ½ Σ strengthᵢ |xᵢ|².
@@ -84,7 +89,7 @@ class Ridge(Weighted):
     [1.0, -0.5]
     """
 
-    _separable = True
+    is_separable = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         return map_leaves(
@@ -97,8 +102,11 @@ class Ridge(Weighted):
     def value(self, x: PyTree) -> Array:
         return _ridge_value("strength", self.strength, x)
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         return tree.total(map_leaves(_ridge_conjugate, x, strength=self.strength))
+
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        return {"l2": self.strength}
 
 
 class ElasticNet(Prox):
@@ -110,12 +118,13 @@ class ElasticNet(Prox):
 
     l1: PyTree
     l2: PyTree
-    _separable = True
+    is_separable = True
+    reaches_zero = True
 
     def _prepare(self) -> None:
         self._set_numbers("l1", "l2")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("l1", self.l1)
         yield non_negative("l2", self.l2)
 
@@ -131,6 +140,9 @@ class ElasticNet(Prox):
     def value(self, x: PyTree) -> Array:
         return l1_value("l1", self.l1, x) + _ridge_value("l2", self.l2, x)
 
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        return {"l1": self.l1, "l2": self.l2}
+
 
 class NonNegativeL1(Weighted):
     """The lasso penalty g(x) = Σ strengthᵢ xᵢ on the set x ≥ 0.
@@ -139,8 +151,9 @@ class NonNegativeL1(Weighted):
     [2.0, 0.0]
     """
 
-    _separable = True
-    _homogeneous = True
+    is_separable = True
+    reaches_zero = True
+    is_homogeneous = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         require_real(self, v)
@@ -155,16 +168,22 @@ class NonNegativeL1(Weighted):
         require_real(self, x)
         return l1_value("strength", self.strength, x) + NonNegative().value(x)
 
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        return {"l1": self.strength, "lower": 0.0}
+
 
 class NonNegative(Constraint):
     """The set x ≥ 0."""
 
-    _separable = True
-    _homogeneous = True
+    is_separable = True
+    is_homogeneous = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         require_real(self, v)
         return map_leaves(lambda v: jnp.where(v <= 0, 0, v), v)
+
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        return {"lower": 0.0}
 
 
 class Box(Constraint):
@@ -176,23 +195,26 @@ class Box(Constraint):
 
     lower: PyTree
     upper: PyTree
-    _separable = True
+    is_separable = True
 
     def _prepare(self) -> None:
         self._set_numbers("lower", "upper")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield from ordered_bounds(self.lower, self.upper)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         require_real(self, v)
         return map_leaves(clip, v, lower=self.lower, upper=self.upper)
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         def terms(x: Array, lower: Array, upper: Array) -> Array:
             return weighted(jnp.where(x > 0, upper, lower), x)
 
         return tree.total(map_leaves(terms, x, lower=self.lower, upper=self.upper))
+
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        return {"lower": self.lower, "upper": self.upper}
 
 
 class LInfBall(Constraint):
@@ -203,12 +225,12 @@ class LInfBall(Constraint):
     """
 
     radius: PyTree = 1.0
-    _separable = True
+    is_separable = True
 
     def _prepare(self) -> None:
         self._set_numbers("radius")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("radius", self.radius)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
@@ -218,5 +240,5 @@ class LInfBall(Constraint):
 
         return map_leaves(project, v, radius=self.radius)
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         return l1_value("radius", self.radius, x)

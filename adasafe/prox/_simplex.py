@@ -79,7 +79,7 @@ class Simplex(Constraint):
         self._set_numbers("total")
         self._set(axis=as_axis(self.axis))
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("total", self.total)
         yield finite("total", self.total)
 
@@ -98,7 +98,7 @@ class Simplex(Constraint):
         totals = per_slice("total", self.total, v, axis)
         return jax.tree.map(lambda v, total: project(v, total, axes_of(v, axis)), v, totals)
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         if self.axis is None:
             return scalar("total", self.total, x) * jnp.max(ravel(x)[0])
         largest = jax.tree.map(lambda leaf: jnp.max(leaf, self.axis, keepdims=True), x)
@@ -117,7 +117,7 @@ class L1Ball(Constraint):
     def _prepare(self) -> None:
         self._set_numbers("radius")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("radius", self.radius)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
@@ -127,7 +127,7 @@ class L1Ball(Constraint):
         excess = cut(sizes, jnp.where(inside, 0, radius)).excess
         return unravel(jnp.where(inside, flat, times(excess, phase(flat))))
 
-    def _conjugate_value(self, x: PyTree) -> Array:
+    def conjugate_value(self, x: PyTree) -> Array:
         return weighted(scalar("radius", self.radius, x), _largest(x))
 
 
@@ -138,7 +138,8 @@ class LInf(Weighted):
     [1.5, -1.5, 0.5]
     """
 
-    _homogeneous = True
+    is_homogeneous = True
+    reaches_zero = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         flat, unravel = ravel(as_floats(v))

@@ -26,14 +26,15 @@ class SortedL1(Prox):
     """
 
     strengths: Any
-    _homogeneous = True
+    is_homogeneous = True
+    reaches_zero = True
 
     def _prepare(self) -> None:
         self._set_numbers("strengths")
         if not jax.tree_util.all_leaves([self.strengths]) or np.ndim(self.strengths) != 1:
             raise ValueError("`strengths` must be a vector; pass one value per coordinate of x.")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("strengths", self.strengths)
         yield finite("strengths", self.strengths)
         message = "`strengths` must not increase, or g is not convex; sort them, largest first."

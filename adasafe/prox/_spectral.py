@@ -39,7 +39,8 @@ class Nuclear(Weighted):
     [[2.0, 0.0], [0.0, 0.0]]
     """
 
-    _homogeneous = True
+    is_homogeneous = True
+    reaches_zero = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         def shrink(v: Array) -> Array:
@@ -69,7 +70,7 @@ class PSDCone(Constraint):
     [[2.0, 0.0], [0.0, 0.0]]
     """
 
-    _homogeneous = True
+    is_homogeneous = True
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         def project(v: Array) -> Array:

@@ -32,7 +32,7 @@ class TotalVariation(Prox):
 
     strength: ArrayLike
     axis: int = dataclasses.field(default=-1, metadata=STATIC)
-    _homogeneous = True
+    is_homogeneous = True
 
     def _prepare(self) -> None:
         self._set_numbers("strength")
@@ -40,7 +40,7 @@ class TotalVariation(Prox):
         if not isinstance(self.axis, int):
             raise TypeError("`axis` must be one integer: this total variation is one-dimensional.")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("strength", self.strength)
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:

@@ -19,10 +19,10 @@ class AdaPBB(Rule):
     This statement has not been checked against the text of that paper.
     """
 
-    def _init(self, x: PyTree) -> PyTree:
+    def start(self, x: PyTree) -> PyTree:
         return jnp.zeros((), tree.real_dtype(x))
 
-    def _choose(self, secant: Secant, state: PyTree) -> Choice:
+    def choose(self, secant: Secant, state: PyTree) -> Choice:
         gamma, theta = secant.stepsize, state
         # Without positive curvature λ is no stepsize; ‖s‖/‖y‖, its upper bound, stands in.
         sy = jnp.where(secant.sy > 0, secant.sy, jnp.sqrt(secant.ss) * jnp.sqrt(secant.yy))
@@ -37,16 +37,16 @@ class Fixed(Rule):
     """Plain proximal gradient, which converges for a stepsize below 2/L. No step is retried."""
 
     stepsize: ArrayLike
-    _adaptive = False
+    is_adaptive = False
 
     def _prepare(self) -> None:
         self._set_numbers("stepsize")
         if jnp.ndim(self.stepsize) != 0:
             raise ValueError("`stepsize` must be a scalar; see `precondition` for one per entry.")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield positive("stepsize", self.stepsize)
 
-    def _choose(self, secant: Secant, state: PyTree) -> Choice:
+    def choose(self, secant: Secant, state: PyTree) -> Choice:
         stepsize = tree.like(self.stepsize, secant.stepsize)
         return Choice(stepsize, jnp.full_like(stepsize, jnp.inf), state)

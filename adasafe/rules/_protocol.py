@@ -48,10 +48,10 @@ class Choice(NamedTuple):
 class Rule(Node):
     """A complete way of choosing stepsizes."""
 
-    _adaptive: ClassVar[bool] = True  # whether a failed step may be retried with another stepsize
+    is_adaptive: ClassVar[bool] = True  # whether a failed step may be retried with another stepsize
 
-    def _init(self, x: PyTree) -> PyTree:
+    def start(self, x: PyTree) -> PyTree:
         return ()
 
-    def _choose(self, secant: Secant, state: PyTree) -> Choice:
+    def choose(self, secant: Secant, state: PyTree) -> Choice:
         raise NotImplementedError

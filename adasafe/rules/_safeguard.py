@@ -39,10 +39,10 @@ class AdaPG(Rule):
     def _prepare(self) -> None:
         self._set_numbers("pi")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield _pi_in_range(self.pi)
 
-    def _choose(self, secant: Secant, state: PyTree) -> Choice:
+    def choose(self, secant: Secant, state: PyTree) -> Choice:
         safe = safe_stepsize(secant, self.pi)
         return Choice(safe, jnp.full_like(safe, jnp.inf), state)
 
@@ -66,10 +66,10 @@ class Safeguard(Rule):
             )
         self._set_numbers("pi")
 
-    def _requirements(self) -> Iterator[Requirement]:
+    def parameter_requirements(self) -> Iterator[Requirement]:
         yield _pi_in_range(self.pi)
 
-    def _init(self, x: PyTree) -> PyTree:
+    def start(self, x: PyTree) -> PyTree:
         # Python floats take the dtype of the scalar products that they will meet.
         dtype = tree.real_dtype(x)
         return jax.tree.map(
@@ -77,7 +77,7 @@ class Safeguard(Rule):
             self.oracle.init(x),
         )
 
-    def _choose(self, secant: Secant, state: PyTree) -> Choice:
+    def choose(self, secant: Secant, state: PyTree) -> Choice:
         safe = safe_stepsize(secant, self.pi)  # line 1
         fast, new_state = self.oracle.update(secant, state)  # line 2
         if jnp.ndim(fast) != 0:

@@ -262,7 +262,7 @@ def test_maps_are_right_in_their_coarsened_metric(g, scales):
 
     @jax.jit
     def run(metric):
-        d = g._coarsen(metric)
+        d = g.coarsen_metric(metric)
         x = g(v, jax.tree.map(lambda d: 0.7 / d, d))
         return d, x, jax.grad(g.value)(x)
 
