@@ -9,6 +9,8 @@ import sys
 import types
 from typing import Any
 
+import jax
+
 from adasafe import _solution
 from adasafe._api import path, solve, stepping, transformation
 from adasafe._method import driver, iteration, measure, stopping
@@ -33,9 +35,28 @@ FORMAT_1: dict[str, dict[str, Any]] = {
     },
 }
 
+EXPORTED: dict[str, type] = {
+    "Trace": _solution.Trace,
+    "State": driver.State,
+    "OptaxState": transformation.OptaxState,
+    "Iterate": iteration.Iterate,
+    "Point": measure.Point,
+    "Monitor": stopping.Monitor,
+}
+"""The names under which `jax.export` stores these."""
+
 
 def register() -> None:
     for name, contents in FORMAT_1.items():
         module = types.ModuleType(f"adasafe.{name}", "A path that stored objects refer to.")
         vars(module).update(contents)
         sys.modules[module.__name__] = module
+    for result in (_solution.Solution, _solution.SolutionPath):
+        jax.export.register_pytree_node_serialization(
+            result,
+            serialized_name=f"adasafe.{result.__name__}",
+            serialize_auxdata=lambda _: b"",
+            deserialize_auxdata=lambda _: (),
+        )
+    for name, record in EXPORTED.items():
+        jax.export.register_namedtuple_serialization(record, serialized_name=f"adasafe.{name}")

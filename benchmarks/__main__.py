@@ -13,6 +13,7 @@ SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]
     "singles": ("plain f, single problems, against JAXopt", plain.singles),
     "hypergradients": ("plain f, hypergradients, against JAXopt", plain.hypergradients),
     "overhead": ("an iteration against a bare gradient", plain.overhead),
+    "eager": ("the overhead of an eager call", plain.eager),
     "compile": ("compile time of one solve", plain.compile_time),
     "lassos-jaxopt": ("losses, lassos, against JAXopt", linear.against_jaxopt),
     "lassos": ("losses, lassos, against the best specialist", linear.lassos),

@@ -104,6 +104,23 @@ def overhead(_: Path | None) -> None:
         )
 
 
+def eager(_: Path | None) -> None:
+    """What a call with a new closure adds to the same solve under `jit`, as the data grows."""
+    for name, f in (("least squares", problems.least_squares), ("logistic", logistic)):
+        added = []
+        for m in (10**2, 10**4, 10**6):
+            A, b = jnp.ones((m, 20)), jnp.ones(m)
+
+            def fit(A: jax.Array, b: jax.Array, f: Any = f) -> adasafe.Solution:
+                return adasafe.solve(lambda x: f(x, A, b), jnp.zeros(20), prox.L1(1e9), tol=1e30)
+
+            runs = [functools.partial(run, A, b) for run in (fit, jax.jit(fit))]
+            # Alternated, so that a change in the machine's speed touches both alike.
+            times = np.array([[timing.clock(run)[1] for run in runs] for _ in range(31)])
+            added.append(f"{np.median(times[1:, 0] - times[1:, 1]) * 1e3:.1f} ms at {m:,} rows")
+        figure(f"{name}: {', '.join(added)}")
+
+
 def compile_time(_: Path | None) -> None:
     """From nothing cached to a compiled solve: the least of five tries, taken in turns."""
     A, b, strength, _x = problems.planted_lasso(500, 1000)

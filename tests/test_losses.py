@@ -13,6 +13,7 @@ import adasafe
 from adasafe import losses
 from tests.common import finite_difference
 
+pytestmark = pytest.mark.unoptimised
 rng = np.random.default_rng(0)
 A = rng.standard_normal((12, 7)) * (rng.random((12, 7)) < 0.6)
 A[3], A[:, 2] = 0, 0

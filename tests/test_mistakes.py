@@ -11,6 +11,8 @@ import adasafe
 from adasafe import Status, prox, rules
 from tests.common import distance
 
+pytestmark = pytest.mark.unoptimised
+
 
 def solve(f=distance, x0=np.zeros(3), prox=None, args=(1.0,), **options):  # noqa: B008
     return adasafe.solve(f, x0, prox, args=args, **options)

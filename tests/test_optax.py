@@ -111,3 +111,52 @@ def test_mistakes():
         optimiser.update(x, optimiser.init(x))
     negative = jax.jit(lambda s: train(adasafe.as_optax(prox.L1(s)), loss, jnp.zeros(8), 3)[0])
     assert np.isnan(negative(-1.0)).all()
+
+
+@pytest.mark.parametrize("rule", [None, rules.Safeguard(rules.Martinez())], ids=rule_name)
+def test_a_step_that_donates_its_buffers(rule):
+    optimiser = adasafe.as_optax(prox.L1(2.0), rule)
+
+    @partial(jax.jit, donate_argnums=(0, 1))
+    def step(params, state):
+        updates, state = optimiser.update(jax.grad(loss)(params), state, params)
+        return optax.apply_updates(params, updates), state
+
+    params = jnp.zeros(8)
+    state = optimiser.init(params)
+    for _ in range(100):
+        params, state = step(params, state)
+    assert_allclose(params, SOLUTION(prox.L1(2.0)).x, atol=1e-7)
+
+
+def test_value_and_grad_from_state_gives_the_iterates_of_value_and_grad():
+    f = lambda x: jnp.sum(jax.nn.softplus(-np.sign(b) * (A @ x)))
+    optimiser, params = adasafe.as_optax(prox.L1(1.0), initial_stepsize=1e4), jnp.zeros(8)
+
+    def step(carry, _):
+        value, grad = optax.value_and_grad_from_state(f)(carry[0], state=carry[1])
+        updates, state = optimiser.update(grad, *carry[::-1], value=value, grad=grad, value_fn=f)
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    (got, _), _ = jax.lax.scan(step, (params, optimiser.init(params)), length=20)
+    assert_allclose(got, train(optimiser, f, params, 20, with_value=True)[0], atol=1e-10)
+    assert_allclose(got, adasafe.solve(f, params, prox.L1(1.0)).x, atol=0.3)
+
+
+def test_tree_map_params_reaches_the_copies_of_the_parameters():
+    params = {"w": jnp.ones(2), "b": jnp.ones(())}
+    optimiser = adasafe.as_optax({"w": prox.L1(1.0), "b": None}, rules.Safeguard(rules.Martinez()))
+    marked = optax.tree_map_params(optimiser, lambda _: "copy", optimiser.init(params))
+    assert sum(isinstance(leaf, str) for leaf in jax.tree.leaves(marked)) == 4 * 2
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("bounds", [(1e-8, 10), (-10, -1e-20), (0.1, 0.7)])
+def test_applied_updates_stay_inside_a_box(bounds, dtype):
+    rng = np.random.default_rng(0)
+    params, grads = (jnp.asarray(rng.uniform(-9, 9, 4000), dtype) for _ in range(2))
+    optimiser = adasafe.as_optax(prox.Box(*bounds), initial_stepsize=1.0)
+    updates, _ = jax.jit(optimiser.update)(grads, optimiser.init(params), params)
+    landed, (lower, upper) = optax.apply_updates(params, updates), np.array(bounds, dtype)
+    assert lower <= landed.min() < landed.max() <= upper
+    assert_allclose(landed, np.clip(params - grads, lower, upper), atol=40 * np.finfo(dtype).eps)

@@ -14,6 +14,7 @@ from tests import reference
 from tests.common import regression, unconverged
 from tests.reference import safeguarded
 
+pytestmark = pytest.mark.unoptimised
 STEPS = 30
 
 

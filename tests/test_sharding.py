@@ -53,6 +53,13 @@ def test_two_processes_give_the_answer_of_one(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), peer.coef_, atol=1e-4)
 
 
+def test_every_loss_on_arrays_that_span_processes():
+    launch = '"$1" tests/on_two_processes.py'
+    result = isolated(f"{launch} 1 & {launch} 0 && wait $!")
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("agrees") == 2 * 5
+
+
 DOOMED = """
 import os, sys, jax, adasafe
 from examples import distributed

@@ -12,11 +12,10 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.preprocessing import scale
 
 import adasafe
-from adasafe import Status, losses, prox, rules
+from adasafe import Status, prox, rules
 from benchmarks.problems import least_squares, mean_logistic, planted_lasso
 from tests.common import (
     ADAPTIVE_RULES,
-    compilations,
     distance,
     regression,
     rule_name,
@@ -121,78 +120,6 @@ def test_static_arguments_and_aux():
     sol = adasafe.solve(f, np.zeros((2, 2)), prox.Box(-2, 0), args=args, has_aux=True)
     np.testing.assert_allclose(sol.x, [[0, -1], [-2, -2]], atol=1e-8)
     np.testing.assert_allclose(sol.aux["error"], [0, 0, 0, -1], atol=1e-8)
-
-
-def test_new_data_and_a_new_strength_do_not_recompile():
-    def fit(seed, strength, tol):
-        data = regression(seed=seed)
-        return adasafe.solve(least_squares, np.zeros(8), prox.L1(strength), args=data, tol=tol)
-
-    with compilations() as first:
-        jax.clear_caches()
-        one = fit(0, 0.1, 1e-8)
-    with compilations() as second:
-        other = fit(1, 2, 1e-6)
-    assert (len(first), len(second)) == (1, 0)
-    assert not np.allclose(one.x, other.x)
-
-
-def test_a_change_in_what_f_closes_over_is_noticed():
-    class Model:
-        target = None
-
-        def loss(self, x):
-            return distance(x, self.target + shifts[index])
-
-    model, shifts, index = Model(), [0.0, 4.0], 0
-    check = lambda: np.testing.assert_allclose(
-        adasafe.solve(model.loss, np.zeros(2)).x, model.target + shifts[index]
-    )
-    for model.target in (np.ones(2), np.full(2, 3.0)):
-        check()
-    index = 1
-    check()
-    shifts[1] = 5.0
-    check()
-    model.target += 1
-    check()
-
-
-def test_changes_behind_methods_slots_classes_and_types_are_noticed():
-    @dataclasses.dataclass(slots=True)
-    class Slotted:
-        target: float
-
-    class Settings:
-        shift = 0.0
-
-        def offset(self):
-            return self.shift + slotted.target
-
-    def f(x):
-        return loss(x - settings.offset())
-
-    settings, slotted, loss = Settings(), Slotted(1.0), losses.LeastSquares(np.eye(1), [3.0])
-    solution = lambda: adasafe.solve(f, np.zeros(1)).x[0]
-    assert solution() == pytest.approx(4)
-    slotted.target = 2.0
-    assert solution() == pytest.approx(5)
-    Settings.shift = 1.0
-    assert solution() == pytest.approx(6)
-    loss = losses.Poisson(loss.A, loss.b)
-    assert solution() == pytest.approx(3 + np.log(3))
-
-
-def test_f_is_traced_once():
-    traces = 0
-
-    def f(x, target):
-        nonlocal traces
-        traces += 1
-        return distance(x, target)
-
-    points = [adasafe.solve(f, 0.0, args=(target,)).x for target in (1.0, 2.0)]
-    assert (traces, points) == (1, [1, 2])
 
 
 def test_inside_scan_with_closed_over_tracers():

@@ -20,6 +20,7 @@ from adasafe import losses, prox, rules
 from benchmarks.problems import least_squares
 from tests.common import regression
 
+pytestmark = pytest.mark.unoptimised
 FOLDER = Path(__file__).parent / "stored"
 STORED = pickle.loads((FOLDER / "format1-objects.pickle").read_bytes())
 DATA, X0, PENALTY = regression(), np.zeros(8), prox.L1(1.0)

@@ -15,6 +15,7 @@ from benchmarks.problems import planted_lasso
 from tests import reference
 from tests.common import rule_name
 
+pytestmark = pytest.mark.unoptimised
 STEPS = 60
 
 

@@ -11,6 +11,7 @@ from adasafe import prox, rules
 from benchmarks.problems import least_squares
 from tests.common import regression
 
+pytestmark = pytest.mark.unoptimised
 matplotlib.use("agg")
 
 

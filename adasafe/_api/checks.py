@@ -1,5 +1,6 @@
 """Bring the user's arguments to one form, or say what is wrong with them."""
 
+import dataclasses
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from adasafe._jax import tree
-from adasafe._jax.node import Node, Requirement, as_numbers, non_negative, positive
+from adasafe._jax.node import STATIC, Node, Requirement, as_numbers, non_negative, positive
 from adasafe._jax.tree import PyTree
-from adasafe._method.problem import Blocks, is_part
+from adasafe._method.problem import Blocks
 from adasafe.losses._base import Loss
-from adasafe.prox._adapters import refuse_foreign
+from adasafe.prox._adapters import as_prox, laid_out_like
 from adasafe.prox._arguments import as_floats
+from adasafe.prox._base import Prox
 from adasafe.rules import Fixed
 from adasafe.rules._default import DEFAULT_RULE
 from adasafe.rules._protocol import Rule
@@ -99,14 +101,10 @@ def iteration_limit(max_iter: Any, trace: bool) -> Any:
     return np.int32(min(float(max_iter), 2**31 - 1))
 
 
-def start_leaves(x0: PyTree) -> PyTree:
-    """x0 with every leaf an array or a float. Its structure is the user's, lists included."""
-    return jax.tree.map(lambda leaf: as_numbers("x0", leaf), x0)
-
-
 def unknowns(x0: PyTree) -> PyTree:
-    """x0 as arrays of single or double precision, none weakly typed."""
-    x = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), as_floats(x0))
+    """x0 as arrays of single or double precision, none weakly typed, in the user's structure."""
+    x = jax.tree.map(lambda leaf: as_floats(as_numbers("x0", leaf)), x0)
+    x = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), x)
     if not jax.tree.leaves(x):
         raise ValueError("`x0` holds no arrays; pass the starting point, such as jnp.zeros(n).")
     for leaf in jax.tree.leaves(x):
@@ -118,13 +116,15 @@ def unknowns(x0: PyTree) -> PyTree:
     return x
 
 
-def scalar_function(
-    f: Callable[..., Any], args: tuple[Any, ...], has_aux: bool
-) -> Callable[[PyTree], tuple[Array, Any]]:
+class Objective(Node):
     """x ↦ (f(x, *args), aux), which checks the form of f's output."""
 
-    def checked(x: PyTree) -> tuple[Array, Any]:
-        output = f(x, *args)
+    f: Callable[..., Any]
+    args: tuple[Any, ...]
+    has_aux: bool = dataclasses.field(metadata=STATIC)
+
+    def __call__(self, x: PyTree) -> tuple[Array, Any]:
+        output, has_aux = self.f(x, *self.args), self.has_aux
         is_pair = isinstance(output, tuple | list) and len(output) == 2
         if has_aux and not is_pair:
             raise TypeError("`has_aux` is set, so `f` must return a pair (value, aux).")
@@ -143,35 +143,33 @@ def scalar_function(
             raise TypeError(f"`f` returns {value.dtype}, which is too coarse; compute in float32.")
         return value, aux
 
-    return checked
 
+def blocks(prox: PyTree, x: PyTree) -> Blocks:
+    """The user's `prox`, with each part a `Prox` or None."""
+    # A callable container of x, such as a neural network's layer, holds proxes and is none itself.
+    containers = {type(node) for node in tree.subtrees(x)}
 
-def prox_form(prox: PyTree) -> None:
-    for part in jax.tree.leaves(prox, is_leaf=is_part):
-        if isinstance(part, type):
-            raise TypeError(f"`prox` is the class {part.__name__}; call it to make an instance.")
+    def is_part(node: Any) -> bool:
+        return node is None or (callable(node) and type(node) not in containers)
+
+    def convert(part: Any) -> Prox | None:
         if not is_part(part):
             raise TypeError(
                 "`prox` must be None, a callable prox(v, stepsize) such as prox.L1(0.1), or a "
                 f"pytree of those; found {type(part).__name__}."
             )
-        refuse_foreign(part)
+        return None if part is None else as_prox(part, static=False)
 
-
-def prox_output(prox: Blocks, x: PyTree) -> PyTree:
-    """The prox at x, which must be laid out like x."""
+    result = Blocks(jax.tree.map(convert, prox, is_leaf=is_part))
     try:
-        prox.map(lambda *_: None, x)
+        result.map(lambda *_: None, x)
     except ValueError:
         raise ValueError(
-            f"`prox` has structure {jax.tree.structure(prox.parts, is_leaf=is_part)}, which does "
+            f"`prox` has structure {jax.tree.structure(prox, is_leaf=is_part)}, which does "
             f"not fit x0's {jax.tree.structure(x)}; give one prox, or one (or None) for each part."
         ) from None
-    output = prox(x, jnp.ones((), tree.real_dtype(x)))
-    given, got = jax.tree.map(np.shape, x), jax.tree.map(np.shape, output)
-    if jax.tree.flatten(given) != jax.tree.flatten(got):
-        raise ValueError(
-            f"`prox` must return the structure and shapes that it is given, {given}, but returned "
-            f"{got}; make it return a point like x0."
-        )
-    return output
+    return result
+
+
+def prox_output(prox: Prox, x: PyTree, stepsize: PyTree) -> PyTree:
+    return laid_out_like(x, "prox", prox(x, stepsize))

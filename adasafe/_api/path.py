@@ -11,14 +11,15 @@ from jax.typing import ArrayLike
 
 from adasafe import prox as catalogue
 from adasafe._api import checks, routes
+from adasafe._api.posing import Posed, pose
 from adasafe._jax import cache, loop, sharding, tree
-from adasafe._jax.closure import without_derivative
+from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.node import as_numbers, positive
 from adasafe._jax.tree import PyTree
 from adasafe._method import retry
 from adasafe._method.driver import Outcome
-from adasafe._method.problem import Blocks, Problem
-from adasafe._solution import SolutionPath
+from adasafe._method.problem import Problem, is_part
+from adasafe._solution import Solution, SolutionPath
 from adasafe.losses._base import Loss
 from adasafe.rules._protocol import Rule
 
@@ -57,24 +58,27 @@ def solve_path(
     >>> path.strengths.round().tolist(), path.x.round().tolist()
     ([4.0, 2.0, 1.0], [0.0, 2.0, 3.0])
     """
-    checks.call_form(f, args)
     if prox is None:
         free_intercept = isinstance(f, Loss) and f.intercept and isinstance(x0, tuple | list)
         prox = type(x0)((catalogue.L1(1.0), None)) if free_intercept else catalogue.L1(1.0)
-    checks.prox_form(prox)
-    relative = strengths is None
-    grid = _default_grid(prox, num_strengths, min_ratio) if relative else _given_grid(strengths)
     options = checks.Options(rule, tol, precondition=precondition)
-    limit, x0 = checks.iteration_limit(max_iter, trace=False), checks.start_leaves(x0)
-    path = cache.call(_path, f, x0, prox, args, options, limit, bool(has_aux), grid, relative)
+    limit = checks.iteration_limit(max_iter, trace=False)
+    posed, live = pose(f, x0, prox, args, has_aux, options)
+    relative = strengths is None
+    grid = _default_grid(live, num_strengths, min_ratio) if relative else _given_grid(strengths)
+    used, solutions, metrics = cache.call(_path, *frozen((posed, grid)), limit, relative)
+    if routes.may_vary(posed) or tree.is_traced(grid):
+        used = used if relative else jnp.asarray(grid, used.dtype)
+        tie = jax.vmap(lambda s, one, d: routes.with_derivatives(one, d, live.with_strength(s)))
+        solutions = tie(used, solutions, metrics)
+    path = SolutionPath(**vars(solutions), strengths=used)
     routes.warn_unless_converged(path)
     return path
 
 
-def _default_grid(prox: PyTree, count: int, min_ratio: float) -> np.ndarray:
-    if not all(
-        getattr(part, "reaches_zero", False) for part in jax.tree.leaves(prox, is_leaf=callable)
-    ):
+def _default_grid(problem: Problem, count: int, min_ratio: float) -> np.ndarray:
+    parts = jax.tree.leaves(problem.prox.parts, is_leaf=is_part)
+    if not all(part is None or part.reaches_zero for part in parts):
         raise ValueError("No strength of this `prox` is known to make x zero; pass `strengths`.")
     if not (isinstance(count, int | np.integer) and count >= 1):
         raise ValueError(f"`num_strengths` must be a Python int of 1 or more, not {count!r}.")
@@ -107,35 +111,24 @@ class _Track(NamedTuple):
 
 
 def _path(
-    f: Callable[..., Any],
-    x0: PyTree,
-    prox: PyTree,
-    args: tuple[Any, ...],
-    options: checks.Options,
-    max_iter: Array,
-    has_aux: bool,
-    grid: Array,
-    relative: bool,
-) -> SolutionPath:
-    function, problem, x0, settings = routes.pose(f, x0, prox, args, has_aux, options)
-    x0 = sharding.vary_like(x0, (x0, grid))
-    grid, settings = grid.astype(tree.real_dtype(x0)), settings._replace(max_iter=max_iter)
-
-    fast = routes.takes_fast_route(f, options)
-
-    def at(strength: Array) -> Problem:
-        scaled = problem.prox.map(lambda part: part and catalogue.Scaled(part, strength))
-        return problem._replace(prox=Blocks(scaled))
+    posed: Posed, grid: Array, max_iter: Array, relative: bool
+) -> tuple[Array, Solution, PyTree]:
+    """The strengths, and for each the solution and its metric."""
+    problem, x0 = posed.problem, sharding.vary_like(posed.x0, (posed.x0, grid))
+    grid, settings = jnp.asarray(grid, tree.real_dtype(x0)), posed.settings(max_iter=max_iter)
+    fast = posed.loss is not None
 
     def follow() -> tuple[Array, Outcome]:
-        minimise = routes.choose_route(f, x0, problem, options, many=True)
+        minimise = routes.choose(posed._replace(x0=x0), many=True)
 
         def solve_at(last: _Track, factor: Array) -> tuple[_Track, tuple[Array, Outcome]]:
             strength, unit = last.unit * factor, last.unit
             # A guess could leave the domain of a plain f; the losses are finite everywhere.
             start = last.extrapolate(strength) if fast else last.x
             valid = settings.valid & (strength > 0)
-            outcome = minimise(at(strength), start, settings._replace(valid=valid))
+            outcome = minimise(
+                problem.with_strength(strength), start, settings._replace(valid=valid)
+            )
             if relative:
                 unit = jax.lax.cond(
                     factor > 1, lambda: _zeroing_strength(problem, outcome.x), lambda: unit
@@ -151,10 +144,14 @@ def _path(
         results = jax.lax.scan(solve_at, first, factors)[1]
         return jax.tree.map(lambda column: column[len(factors) - len(grid) :], results)
 
-    strengths, outcomes = without_derivative(lambda: loop.in_turn(follow) if fast else follow())
-    strengths = strengths if relative else grid
-    conclude = jax.vmap(lambda strength, outcome: routes.conclude(function, at(strength), outcome))
-    return SolutionPath(**vars(conclude(strengths, outcomes)), strengths=strengths)
+    strengths, outcomes = loop.in_turn(follow) if fast else follow()
+
+    def conclude(pair: tuple[Array, Outcome]) -> Solution:
+        return routes.conclude(problem.with_strength(pair[0]), pair[1])
+
+    pairs = strengths, outcomes
+    solutions = jax.lax.map(conclude, pairs) if jit_is_off() else jax.vmap(conclude)(pairs)
+    return strengths, solutions, outcomes.metric
 
 
 def _enormous(like: Array) -> Array:

@@ -7,8 +7,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from adasafe._api import checks, routes
+from adasafe._api.posing import Posed, pose
 from adasafe._jax import cache
-from adasafe._jax.closure import without_derivative
+from adasafe._jax.closure import frozen
 from adasafe._jax.tree import PyTree
 from adasafe._solution import Solution
 from adasafe.rules._protocol import Rule
@@ -57,30 +58,20 @@ def solve(
     >>> sol.x.round(4).tolist(), bool(sol.converged)
     ([2.0, 0.0], True)
     """
-    checks.call_form(f, args)
-    checks.prox_form(prox)
     options = checks.Options(rule, tol, initial_stepsize, precondition)
     limit = checks.iteration_limit(max_iter, trace)
-    flags = bool(has_aux), int(limit) if trace else None, bool(progress)
-    solution = cache.call(_solve, f, checks.start_leaves(x0), prox, args, options, limit, *flags)
+    posed, live = pose(f, x0, prox, args, has_aux, options)
+    flags = int(limit) if trace else None, bool(progress)
+    solution, metric = cache.call(_solve, frozen(posed), limit, *flags)
+    if routes.may_vary(posed):
+        solution = routes.with_derivatives(solution, metric, live)
     routes.warn_unless_converged(solution)
     return solution
 
 
 def _solve(
-    f: Callable[..., Any],
-    x0: PyTree,
-    prox: PyTree,
-    args: tuple[Any, ...],
-    options: checks.Options,
-    max_iter: Array,
-    has_aux: bool,
-    trace_length: int | None,
-    progress: bool,
-) -> Solution:
-    function, problem, x0, settings = routes.pose(f, x0, prox, args, has_aux, options)
-    settings = settings._replace(max_iter=max_iter, trace_length=trace_length, progress=progress)
-    outcome = without_derivative(
-        lambda: routes.choose_route(f, x0, problem, options)(problem, x0, settings)
-    )
-    return routes.conclude(function, problem, outcome)
+    posed: Posed, max_iter: Array, trace_length: int | None, progress: bool
+) -> tuple[Solution, PyTree]:
+    settings = posed.settings(max_iter=max_iter, trace_length=trace_length, progress=progress)
+    outcome = routes.choose(posed)(posed.problem, posed.x0, settings)
+    return routes.conclude(posed.problem, outcome), outcome.metric

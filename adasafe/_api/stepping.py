@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from adasafe._api import checks
-from adasafe._api.routes import pose
+from adasafe._api.posing import Posed, pose
 from adasafe._jax import cache, sharding
 from adasafe._jax.tree import PyTree
 from adasafe._method import driver, stopping
@@ -32,10 +32,8 @@ def init(
     precondition: PyTree = None,
 ) -> State:
     """The state before the first iteration. The arguments mean what they do in `solve`."""
-    checks.call_form(f, args)
-    checks.prox_form(prox)
     options = checks.Options(rule, tol, initial_stepsize, precondition)
-    return cache.call(_init, f, checks.start_leaves(x0), prox, args, bool(has_aux), options)
+    return cache.call(_init, pose(f, x0, prox, args, has_aux, options)[0])
 
 
 def step(
@@ -58,36 +56,19 @@ def step(
     >>> state.x.round(4).tolist()
     [3.0]
     """
-    checks.call_form(f, args)
-    checks.prox_form(prox)
     if not isinstance(state, State):
         raise TypeError(f"`state` must come from adasafe.init, not be a {type(state).__name__}.")
-    return cache.call(_step, f, state, prox, args, bool(has_aux), checks.Options(rule))
+    return cache.call(_step, pose(f, state.x, prox, args, has_aux, checks.Options(rule))[0], state)
 
 
-def _init(
-    f: Callable[..., Any],
-    x0: PyTree,
-    prox: PyTree,
-    args: tuple[Any, ...],
-    has_aux: bool,
-    options: checks.Options,
-) -> State:
-    _, problem, x0, settings = pose(f, x0, prox, args, has_aux, options)
-    metric = metric_for(options.precondition, problem, x0)
-    state = driver.begin(problem.evaluate(x0), settings._replace(metric=metric))
+def _init(posed: Posed) -> State:
+    metric = metric_for(posed.options.precondition, posed.problem, posed.x0)
+    state = driver.begin(posed.problem.evaluate(posed.x0), posed.settings(metric=metric))
     return sharding.vary_together(state)
 
 
-def _step(
-    f: Callable[..., Any],
-    state: State,
-    prox: PyTree,
-    args: tuple[Any, ...],
-    has_aux: bool,
-    options: checks.Options,
-) -> State:
-    _, problem, x, settings = pose(f, state.x, prox, args, has_aux, options)
+def _step(posed: Posed, state: State) -> State:
+    problem, x, settings = posed.problem, posed.x0, posed.settings()
     wanted, held = settings.rule.start(x), state.iterate.rule_state
     if jax.tree.map(jnp.shape, wanted) != jax.tree.map(jnp.shape, held):
         raise ValueError("`rule` does not fit `state`; give `step` the rule that `init` was given.")

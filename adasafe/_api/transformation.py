@@ -13,7 +13,6 @@ from adasafe._jax.node import requirements_hold
 from adasafe._jax.tree import PyTree
 from adasafe._method import iteration
 from adasafe._method.measure import Point
-from adasafe._method.problem import Blocks
 from adasafe.rules._protocol import Rule
 
 if TYPE_CHECKING:
@@ -61,15 +60,17 @@ def as_optax(
             "`prox` is an array. optax.inject_hyperparams takes any callable for a schedule; "
             "pass it static_args='prox'."
         )
-    checks.prox_form(prox)
     options = checks.Options(rule, initial_stepsize=initial_stepsize)
-    blocks, chosen = Blocks(prox), options.chosen_rule
+    chosen = options.chosen_rule
 
     def init(params: PyTree) -> OptaxState:
-        x = checks.unknowns(params) if jax.tree.leaves(params) else params
-        checks.prox_output(blocks, x)
+        x = params
+        if jax.tree.leaves(params):  # optax also probes with a placeholder that has none
+            x = checks.unknowns(params)
+            checks.prox_output(checks.blocks(prox, x), x, jnp.ones((), tree.real_dtype(x)))
         blank = Point(x, jnp.zeros((), tree.real_dtype(x)), jax.tree.map(jnp.zeros_like, x))
-        return OptaxState(iteration.start(blank, chosen, 1.0), jnp.array(False))
+        state = OptaxState(_hide_value(iteration.start(blank, chosen, 1.0)), jnp.array(False))
+        return jax.tree.map(jnp.copy, state)  # a buffer that is shared cannot be donated
 
     def update(
         updates: PyTree, state: OptaxState, params: PyTree = None, *, value: Any = 0.0, **_: Any
@@ -78,14 +79,50 @@ def as_optax(
             raise ValueError("`params` is missing; call update(gradients, state, params).")
         if not jax.tree.leaves(params):  # optax.partition gave this optimiser nothing
             return updates, state
-        old = state.iterate
+        old, blocks = _recall_value(state.iterate), checks.blocks(prox, params)
         # Optax expects the caller to conjugate complex gradients, so they come pointing uphill.
         point = tree.cast(Point(params, value, updates), old.point)
         continued, _measures = iteration.advance(old, point, blocks, chosen)
         fresh = iteration.start(point, chosen, options.first_stepsize)
         iterate = tree.where(state.started, continued, fresh)
-        moves = tree.sub(iteration.trial_point(iterate, blocks), point.x)
-        poison = jnp.where(requirements_hold((prox, options)), 1, jnp.nan)
-        return tree.scale(poison, moves), OptaxState(iterate, jnp.ones_like(state.started))
+        ends = iteration.forward_point(iterate), iteration.trial_point(iterate, blocks)
+        moves = (
+            tree.sub(ends[1], point.x) if blocks.is_zero else jax.tree.map(_move, point.x, *ends)
+        )
+        poison = jnp.where(requirements_hold((blocks, options)), 1, jnp.nan)
+        new_state = OptaxState(_hide_value(iterate), jnp.ones_like(state.started))
+        return tree.scale(poison, moves), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _move(x: Array, forward: Array, target: Array) -> Array:
+    """target − x, rounded so that adding it to x never crosses a bound."""
+    move = target - x
+    if jnp.iscomplexobj(x):
+        return move
+    # Inward is where the prox pushed or, if it did not, back towards x.
+    inward = jnp.sign(jnp.where(target != forward, target - forward, x - target))
+    outside = jnp.sign((x + move) - target) * inward < 0
+    beyond = jnp.nextafter(
+        *jax.lax.stop_gradient((move, jnp.where(inward > 0, jnp.inf, -jnp.inf).astype(x.dtype)))
+    )
+    return jnp.where(outside, move + jax.lax.stop_gradient(beyond - move), move)
+
+
+def _hide_value(iterate: iteration.Iterate) -> iteration.Iterate:
+    """Tell `optax.value_and_grad_from_state`, by an infinite `value`, that `grad` is an old one.
+
+    Only the first step needs the old value, and until then `proposal` is free to hold it.
+    """
+    point = iterate.point
+    proposal = jnp.where(iterate.num_iter == 0, point.value, iterate.proposal)
+    hidden = point._replace(value=jnp.full_like(point.value, jnp.inf))
+    return iterate._replace(point=hidden, proposal=proposal)
+
+
+def _recall_value(iterate: iteration.Iterate) -> iteration.Iterate:
+    point = iterate.point
+    kept = jnp.where(iterate.num_iter == 0, iterate.proposal, 0)
+    value = jnp.where(jnp.isinf(point.value), kept, point.value)  # format 1 did not hide it
+    return iterate._replace(point=point._replace(value=value))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding
-from adasafe._jax.closure import hoist
+from adasafe._jax.closure import Hoisted, hoist, jit_is_off
 
 State = TypeVar("State")
 Report = Callable[[Any, Array, Array], None]  # (the pool's states, instances finished, in all)
@@ -43,10 +43,27 @@ def run(
 ) -> State:
     """Apply `step` while `running`. `step` must leave a finished state as it is."""
     state = sharding.vary_together(state)
+    if jit_is_off():
+        return _single(running, step, state, burst, report)
     functions = hoist(running, state), hoist(lambda s: sharding.vary_like(step(s), s), state)
+    if _must_stay_visible(functions[1]):
+        return _single(*functions, state, burst, report)
     constants, structure = jax.tree.flatten(functions)
     plan = Plan(structure, burst, report, mapped=((),) * len(constants))
     return _batchable(plan)(constants, state)
+
+
+def _must_stay_visible(function: Hoisted) -> bool:
+    """Whether it checks, reads a Ref or names a vmap's axis, which our batching rule would hide."""
+    mesh_axes = jax.sharding.get_abstract_mesh().axis_names
+    return any(
+        effect.name not in mesh_axes if hasattr(effect, "name") else not _is_callback(effect)
+        for effect in function.body.traced.effects
+    )
+
+
+def _is_callback(effect: Any) -> bool:
+    return type(effect).__name__.endswith(("DebugEffect", "IOEffect"))
 
 
 def _with_batching(
@@ -70,7 +87,10 @@ def _with_batching(
 
 def _batchable(plan: Plan) -> Callable[..., Any]:
     def loop(constants: list[Array], state: State) -> State:
-        return (_pooled if plan.sizes else _single)(plan, constants, state)
+        if plan.sizes:
+            return _pooled(plan, constants, state)
+        running, step = jax.tree.unflatten(plan.structure, constants)
+        return _single(running, step, state, plan.burst, plan.report)
 
     def widen(size: int, batched: list[Any], constants: list[Array], state: State) -> State:
         if _shares_large_constant(plan, constants, batched[0]):
@@ -86,14 +106,18 @@ def _batchable(plan: Plan) -> Callable[..., Any]:
     return _with_batching(loop, widen)
 
 
-def _single(plan: Plan, constants: list[Array], state: State) -> State:
-    running, step = jax.tree.unflatten(plan.structure, constants)
-    report = plan.report
+def _single(
+    running: Callable[..., Array],
+    step: Callable[..., State],
+    state: State,
+    burst: int,
+    report: Report | None,
+) -> State:
     if report is None:
         return jax.lax.while_loop(running, step, state)
 
     def reported_burst(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = _burst(running, step, carry[0], plan.burst)
+        state = _burst(running, step, carry[0], burst)
         report(jax.tree.map(lambda leaf: leaf[None], state), ~running(state), jnp.array(1))
         return state, running(state)
 
@@ -200,7 +224,12 @@ def in_turn(compute: Callable[[], State]) -> State:
 
     For nested loops whose lengths differ between instances, where a pool would mostly wait.
     """
-    constants, structure = jax.tree.flatten(hoist(compute))
+    if jit_is_off():
+        return compute()
+    hoisted = hoist(compute)
+    if _must_stay_visible(hoisted):
+        return hoisted()
+    constants, structure = jax.tree.flatten(hoisted)
 
     one: Callable[..., State] = _with_batching(
         lambda constants: jax.tree.unflatten(structure, constants)(),

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, dataclass_transform
 import jax
 import numpy as np
 
-from adasafe._jax import tree
+from adasafe._jax import sharding, tree
 from adasafe._jax.tree import PyTree, is_array
 
 STATIC = {"static": True}
@@ -28,10 +28,10 @@ class Requirement(NamedTuple):
             return [self.holds(*leaves) for leaves in zip(*columns, strict=True)]
 
     def enforce(self) -> None:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self.values)):
+        if tree.is_traced(self.values):
             return
-        on_host = self._replace(values=jax.tree.map(np.asarray, self.values))
-        if not all(np.all(entries) for entries in on_host.evaluate()):
+        known = self._replace(values=sharding.within_reach(self.values))
+        if not all(np.all(entries) for entries in known.evaluate()):
             raise ValueError(self.message)
 
 
@@ -110,22 +110,18 @@ class Node:
         self._set(**{name: as_numbers(name, getattr(self, name)) for name in names})
 
 
-def nodes_in(root: PyTree) -> Iterator[Node]:
-    """Every `Node` of a pytree, at any depth."""
-    found: list[Any] = []
-    jax.tree.leaves(root, is_leaf=found.append)  # type: ignore[arg-type]
-    return (node for node in found if isinstance(node, Node))
-
-
 def is_plain_data(root: PyTree) -> bool:
     """Whether a pytree holds only arrays and our own classes: no code that a user may change."""
     return all(map(is_array, jax.tree.leaves(root))) and all(
         type(node).__module__.startswith("adasafe.") and not node.holds_function
-        for node in nodes_in(root)
+        if isinstance(node, Node)
+        else not callable(node)
+        for node in tree.subtrees(root)
     )
 
 
 def requirements_hold(root: PyTree) -> jax.Array:
     """Whether every `Node` in a pytree has valid parameters."""
-    requirements = (each for node in nodes_in(root) for each in node.parameter_requirements())
+    nodes = (node for node in tree.subtrees(root) if isinstance(node, Node))
+    requirements = (each for node in nodes for each in node.parameter_requirements())
     return tree.all_of(entries for each in requirements for entries in each.evaluate())

@@ -2,7 +2,7 @@
 
 Inside `jax.shard_map` an array's type says along which mesh axes it differs between devices. A
 loop's carry may not change that type, and the gradient at an x that does not differ would be
-summed over the devices. The `vary` functions mend both, and do nothing elsewhere. The last three
+summed over the devices. The `vary` functions mend both, and do nothing elsewhere. The other
 functions read how arrays are sharded outside `shard_map`.
 """
 
@@ -11,10 +11,16 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from adasafe._jax.tree import PyTree
 
 Carry = TypeVar("Carry")
+
+
+def is_manual() -> bool:
+    """Whether this is inside `jax.shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
 def varying_axes(values: PyTree) -> frozenset[Any]:
@@ -24,10 +30,12 @@ def varying_axes(values: PyTree) -> frozenset[Any]:
 
 def vary_like(values: Carry, model: PyTree) -> Carry:
     """`values`, each marked as differing between devices wherever any leaf of `model` does."""
+    if not is_manual():
+        return values
     axes = varying_axes(model)
 
     def mark(leaf: Any) -> Any:
-        missing = tuple(axes - varying_axes(leaf))
+        missing = tuple(sorted(axes - varying_axes(leaf), key=str))
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(mark, values) if axes else values
@@ -64,8 +72,16 @@ def is_spread(values: PyTree) -> bool:
 
 def in_mesh_of(values: PyTree) -> contextlib.AbstractContextManager[Any]:
     """The mesh of explicitly sharded arrays, without which JAX cannot differentiate over them."""
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(values))
+    meshes = (
+        jax.typeof(v).sharding.mesh for v in jax.tree.leaves(values) if isinstance(v, jax.Array)
+    )
     mesh = next((mesh for mesh in meshes if not mesh.empty and mesh.explicit_axes), None)
     if mesh is None or not jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
     return jax.sharding.use_abstract_mesh(mesh)
+
+
+def within_reach(values: PyTree) -> PyTree:
+    """NumPy copies of known arrays. Those that span processes stay, for JAX to reduce in place."""
+    is_local = all(getattr(v, "is_fully_addressable", True) for v in jax.tree.leaves(values))
+    return jax.tree.map(np.asarray, values) if is_local else values

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,34 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | float | complex)
 
 
+def subtrees(root: PyTree) -> list[PyTree]:
+    """Every node and leaf, at any depth."""
+    found: list[PyTree] = []
+    jax.tree.leaves(root, is_leaf=found.append)  # type: ignore[arg-type]
+    return found
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Skeleton(NamedTuple):
+    """A pytree without its arrays. Call it with them to have the pytree again."""
+
+    structure: Any
+    settings: tuple[Any, ...]
+
+    def __call__(self, arrays: list[Any]) -> PyTree:
+        pairs = zip(arrays, self.settings, strict=True)
+        return self.structure.unflatten(s if array is None else array for array, s in pairs)
+
+
+def split_arrays(tree: PyTree) -> tuple[list[Any], Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    settings = tuple(None if is_array(leaf) else leaf for leaf in leaves)
+    return [leaf if is_array(leaf) else None for leaf in leaves], Skeleton(structure, settings)
+
+
 def real_dtype(tree: PyTree) -> np.dtype:
     """The widest real dtype among the leaves: the one that scalars are kept in."""
     dtypes = (jnp.finfo(jnp.result_type(leaf)).dtype for leaf in jax.tree.leaves(tree))
@@ -29,6 +57,14 @@ def real_dtype(tree: PyTree) -> np.dtype:
 def epsilon(tree: PyTree) -> float:
     """The machine epsilon of the coarsest leaf."""
     return max(float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(tree))
+
+
+def size(tree: PyTree) -> Array:
+    """The number of entries, as a float, since shapes may be symbolic or beyond 32 bits."""
+    sizes = (leaf.size for leaf in jax.tree.leaves(tree))
+    return sum(
+        (jnp.asarray(n * 1.0, real_dtype(tree)) for n in sizes), jnp.zeros((), real_dtype(tree))
+    )
 
 
 def like(value: Any, leaf: Array) -> Array:
@@ -114,7 +150,7 @@ def _sums(arrays: tuple[Array, ...]) -> Sequence[Array]:
     first = arrays[0]
     # One many-output reduction is the cheapest, but it adds in sequence, which loses digits on
     # long arrays, and across devices it would take a collective per output.
-    if first.size > 2**14 or jax.device_count() > 1:
+    if jax.export.is_symbolic_dim(first.size) or first.size > 2**14 or jax.device_count() > 1:
         return [jnp.sum(array) for array in arrays]
     zeros = (np.zeros((), first.dtype),) * len(arrays)
     return jax.lax.reduce(arrays, zeros, add, tuple(range(first.ndim)))

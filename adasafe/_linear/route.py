@@ -107,7 +107,7 @@ def _centred(
     def shifted(x: PyTree, sign: int) -> PyTree:
         return model.join(x[0], x[1] + tree.like(sign * product(means, x[0]), x[1]))
 
-    centred = Problem.of(lambda x: model.loss(shifted(x, -1)), problem.prox.parts)
+    centred = Problem.of(lambda x: (model.loss(shifted(x, -1)), None), problem.prox)
     metric = problem.prox.coarsen_metric(model.metric(centred=True))
     # Back in the user's variables, the intercept's residual is multiplied by the means.
     tol = None if settings.tol is None else settings.tol / (2 + 2 * tree.norm(means))

@@ -15,10 +15,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
 from adasafe._jax import sharding, tree
-from adasafe._jax.closure import hoist, jvp_of_varied
+from adasafe._jax.closure import Hoisted, hoist, jvp_of_varied
 from adasafe._jax.tree import PyTree
 from adasafe._method.iteration import stepsizes
 from adasafe._method.measure import weigh
@@ -29,8 +28,8 @@ POWER_STEPS = 4
 
 
 class Equation(NamedTuple):
-    gradient: Partial  # of x
-    prox: Partial  # of v and the stepsize
+    gradient: Hoisted  # of x
+    prox: Hoisted  # of v and the stepsize
     metric: PyTree
     stepsize: Array  # the solver's last
     solved: Array  # whether x satisfies the equation, as far as rounding allows
@@ -151,7 +150,7 @@ def _conjugate_gradients(operator: Linear, rhs: PyTree, source: PyTree, metric: 
     rhs = tree.scale(tree.ratio(1, unit), rhs)  # keeps the squares clear of underflow
     start = inner(rhs, rhs)
     target = jnp.maximum(max(4 * eps, 1e-11) ** 2 * start, (4 * eps) ** 2)
-    max_steps = 1000 + 10 * sum(leaf.size for leaf in jax.tree.leaves(rhs))
+    max_steps = 1000 + 10 * tree.size(rhs)
 
     def step(now: _Krylov) -> _Krylov:
         image = operator(now.direction)
@@ -166,10 +165,10 @@ def _conjugate_gradients(operator: Linear, rhs: PyTree, source: PyTree, metric: 
             residual=residual,
             direction=tree.add(residual, tree.scale(tree.ratio(error, now.error), now.direction)),
             error=error,
-            steps=jnp.where(stuck, max_steps, now.steps + 1),
+            steps=jnp.where(stuck, jnp.inf, now.steps + 1),
         )
 
-    first = _Krylov(jax.tree.map(jnp.zeros_like, rhs), rhs, rhs, start, jnp.zeros((), jnp.int32))
+    first = _Krylov(jax.tree.map(jnp.zeros_like, rhs), rhs, rhs, start, jnp.zeros((), start.dtype))
     u = sharding.while_loop(lambda k: (k.error > target) & (k.steps < max_steps), step, first).u
     # The recurrence's residual drifts from the true one, which alone is evidence.
     missed = tree.sub(rhs, operator(u))

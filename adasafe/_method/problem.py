@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 from adasafe._method.measure import Point
-from adasafe.prox._base import Prox, uniform_metric
+from adasafe.prox import Scaled
+from adasafe.prox._base import Prox
 
 
 class Blocks(Prox):
-    """A sum of functions of separate parts of x: a pytree of proxes, callables and Nones."""
+    """A sum of functions of separate parts of x: a pytree of proxes and Nones."""
 
     parts: PyTree
 
@@ -29,9 +31,9 @@ class Blocks(Prox):
     def value(self, x: PyTree) -> Array:
         """g(x), leaving out the parts that have no value."""
 
-        def part_value(part: Any, x: PyTree) -> Array | None:
+        def part_value(part: Prox | None, x: PyTree) -> Array | None:
             try:
-                return part.value(x) if hasattr(part, "value") else None
+                return None if part is None else part.value(x)
             except NotImplementedError:
                 return None
 
@@ -41,12 +43,7 @@ class Blocks(Prox):
         )
 
     def coarsen_metric(self, metric: PyTree) -> PyTree:
-        def coarsen(part: Any, metric: PyTree) -> PyTree:
-            if isinstance(part, Prox):
-                return part.coarsen_metric(metric)
-            return metric if part is None else uniform_metric(metric)
-
-        return self.map(coarsen, metric)
+        return self.map(lambda part, d: d if part is None else part.coarsen_metric(d), metric)
 
     @property
     def is_zero(self) -> bool:  # type: ignore[override]
@@ -54,18 +51,30 @@ class Blocks(Prox):
 
 
 def is_part(node: Any) -> bool:
-    return node is None or callable(node)
+    return node is None or isinstance(node, Prox)
 
 
 class Problem(NamedTuple):
+    f: Callable[[PyTree], tuple[Array, Any]]  # with its aux
     evaluate: Callable[[PyTree], Point]
     prox: Blocks
 
     @classmethod
-    def of(cls, f: Callable[[PyTree], Array], prox: PyTree) -> "Problem":
-        @jax.jit  # so that f is traced once, however many places evaluate it
-        def evaluate(x: PyTree) -> Point:
-            value, grad = jax.value_and_grad(f)(x)
-            return Point(x, value.astype(tree.real_dtype(x)), tree.conj(grad))
+    def of(cls, f: Callable[[PyTree], tuple[Array, Any]], prox: Blocks) -> "Problem":
+        return cls(f, Partial(evaluate, f), prox)
 
-        return cls(evaluate, Blocks(prox))
+    def with_strength(self, strength: Array) -> "Problem":
+        """f + strength · g."""
+        scaled = self.prox.map(lambda part: part and Scaled(part, strength))
+        return self._replace(prox=Blocks(scaled))
+
+    def objective(self, x: PyTree) -> tuple[Array, Any]:
+        """f(x) + g(x), and f's aux."""
+        value, aux = self.f(x)
+        dtype = tree.real_dtype(x)
+        return value.astype(dtype) + jnp.asarray(self.prox.value(x), dtype), aux
+
+
+def evaluate(f: Callable[[PyTree], tuple[Array, Any]], x: PyTree) -> Point:
+    value, grad = jax.value_and_grad(lambda x: f(x)[0])(x)
+    return Point(x, value.astype(tree.real_dtype(x)), tree.conj(grad))

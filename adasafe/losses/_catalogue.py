@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from adasafe._jax import sharding, tree
 from adasafe._jax.node import STATIC, Requirement, non_negative, positive
 from adasafe.losses._base import Loss
 
@@ -96,8 +97,9 @@ class Logistic(Loss):
             return ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
 
         found = ""
-        if not isinstance(self.y, jax.core.Tracer) and not binary(np.asarray(self.y)):
-            labels = ", ".join(f"{label:g}" for label in np.unique(np.asarray(self.y, float))[:6])
+        if not tree.is_traced(self.y) and not binary(sharding.within_reach(self.y)):
+            own = np.concatenate([shard.data for shard in self.y.addressable_shards], dtype=float)
+            labels = ", ".join(f"{label:g}" for label in np.unique(own)[:6])
             found = f", not [{labels}]"
         message = (
             f"`y` must hold the labels 0/1, -1/1 or booleans{found}; pass y == positive_label, or "
@@ -156,8 +158,10 @@ class Multinomial(Loss):
 
     def _prepare(self) -> None:
         super()._prepare()
-        known = not isinstance(self.y, jax.core.Tracer)
-        highest = np.nan_to_num(np.asarray(self.y)).max(initial=0) if known else 0
+        highest = 0
+        if not tree.is_traced(self.y):
+            y = sharding.within_reach(self.y)
+            highest = y.max(initial=0, where=y == y)
         self._set(_least_classes=int(highest) + 1)
 
     def parameter_requirements(self) -> Iterator[Requirement]:

@@ -37,7 +37,7 @@ class Projection(Constraint):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         v = as_floats(v)
-        return _laid_out_like(v, "project", self.project(v, *self.params))
+        return laid_out_like(v, "project", self.project(v, *self.params))
 
 
 class FromJaxopt(Prox):
@@ -71,7 +71,7 @@ class FromJaxopt(Prox):
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         v = as_floats(v)
         x = self.prox(v, self.hyperparams, scalar("stepsize", stepsize, v))
-        return _laid_out_like(v, "prox", x)
+        return laid_out_like(v, "prox", x)
 
     def value(self, x: PyTree) -> Array:
         if self._value is None:
@@ -88,7 +88,7 @@ class _Function(Prox):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         v = as_floats(v)
-        return _laid_out_like(v, "prox", self.function(v, stepsize))
+        return laid_out_like(v, "prox", self.function(v, stepsize))
 
     def value(self, x: PyTree) -> Array:
         if not hasattr(self.function, "value"):
@@ -96,12 +96,18 @@ class _Function(Prox):
         return self.function.value(x)
 
 
-def as_prox(prox: Any) -> Prox:
+class _OpenFunction(_Function):
+    """The same as a child, so that the arrays of a callable pytree are seen."""
+
+    function: Callable[..., PyTree]
+
+
+def as_prox(prox: Any, static: bool = True) -> Prox:
     if isinstance(prox, Prox):
         return prox
     _require_callable("prox", prox, "prox(v, stepsize), or one prox (wrap each of a pytree's)")
-    refuse_foreign(prox)
-    return _Function(prox)
+    _refuse_foreign(prox)
+    return _Function(prox) if static else _OpenFunction(prox)
 
 
 def _require_callable(name: str, function: Any, form: str) -> None:
@@ -111,18 +117,18 @@ def _require_callable(name: str, function: Any, form: str) -> None:
         raise TypeError(f"`{name}` is a {type(function).__name__}; pass a function {form}.")
 
 
-def _laid_out_like(v: PyTree, name: str, x: PyTree) -> PyTree:
+def laid_out_like(v: PyTree, name: str, x: PyTree) -> PyTree:
     """What a foreign function returned for v, in the dtypes of v."""
     given, returned = (jax.tree.map(jnp.shape, each) for each in (v, x))
-    if given != returned:
+    if jax.tree.flatten(given) != jax.tree.flatten(returned):
         raise ValueError(
-            f"`{name}` returned shape {returned} for shape {given}; it must keep the shape and "
-            "structure of its first argument."
+            f"`{name}` must return the structure and shapes that it is given, {given}, but "
+            f"returned {returned}; make it return a point like x0."
         )
     return jax.tree.map(tree.like, x, v)
 
 
-def refuse_foreign(function: Any) -> None:
+def _refuse_foreign(function: Any) -> None:
     """These would take the stepsize for their strength or radius, and solve another problem."""
     function = getattr(function, "func", function)
     if (getattr(function, "__module__", None) or "").startswith(("jaxopt.", "optax.projections")):

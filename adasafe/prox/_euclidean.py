@@ -11,7 +11,7 @@ from adasafe._jax.node import Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, scalar
 from adasafe.prox._base import Constraint, Weighted
-from adasafe.prox._numerics import divided, length, ravel, times, weighted
+from adasafe.prox._numerics import divided, length, ravel, threshold_of, times, weighted
 
 
 def block_threshold(v: Array, norm: Array, threshold: Array) -> Array:
@@ -33,7 +33,9 @@ class L2(Weighted):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         flat, unravel = ravel(as_floats(v))
-        threshold = scalar("strength", self.strength, flat) * scalar("stepsize", stepsize, flat)
+        threshold = threshold_of(
+            scalar("strength", self.strength, flat), scalar("stepsize", stepsize, flat)
+        )
         return unravel(block_threshold(flat, length(flat), threshold))
 
     def value(self, x: PyTree) -> Array:

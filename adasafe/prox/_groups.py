@@ -32,6 +32,7 @@ from adasafe.prox._numerics import (
     root,
     segment_sums,
     squares,
+    threshold_of,
     unit_of,
     weighted,
 )
@@ -81,7 +82,9 @@ class _Grouped(Prox):
         stepsizes, axis = fitted("stepsize", stepsize, v), self.axis
         if axis is not None:
             return jax.tree.map(
-                lambda v, c, step: block_threshold(v, length(v, axes_of(v, axis)), c * step),
+                lambda v, c, step: block_threshold(
+                    v, length(v, axes_of(v, axis)), threshold_of(c, step)
+                ),
                 v,
                 per_slice("strength", self.strength, v, axis),
                 stepsizes,
@@ -89,7 +92,9 @@ class _Grouped(Prox):
         flat, unravel = ravel(v)
         labels = self._labels(v)
         strength = cast("strength", self.strength, jnp.real(flat))
-        threshold = (strength[labels] if strength.ndim else strength) * ravel_like(stepsizes, v)
+        threshold = threshold_of(
+            strength[labels] if strength.ndim else strength, ravel_like(stepsizes, v)
+        )
         return unravel(block_threshold(flat, self._norms(flat, labels)[labels], threshold))
 
     def value(self, x: PyTree) -> Array:
@@ -207,7 +212,7 @@ class SparseGroupLasso(_Grouped):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         sparse = map_leaves(
-            lambda v, l1, stepsize: soft_threshold(v, l1 * stepsize),
+            lambda v, l1, stepsize: soft_threshold(v, threshold_of(l1, stepsize)),
             v,
             l1=self.l1,
             stepsize=stepsize,

@@ -49,6 +49,12 @@ def weighted(weight: Array, size: Array) -> Array:
     return jnp.where(jnp.isinf(weight) & (size == 0), 0, weight) * size
 
 
+def threshold_of(strength: Array, stepsize: Array) -> Array:
+    """Their product. An infinite strength stays out of it, or the derivative would be NaN."""
+    pinned = jnp.isinf(strength)
+    return jnp.where(pinned, jnp.inf, jnp.where(pinned, 0, strength) * stepsize)
+
+
 def magnitude(x: Array) -> Array:
     """|x|, with derivative 0 at 0."""
     return jnp.where(x == 0, 0, jnp.abs(jnp.where(x == 0, 1, x)))

@@ -12,7 +12,7 @@ from adasafe._jax.node import Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import map_leaves, require_real
 from adasafe.prox._base import Constraint, Prox, Weighted
-from adasafe.prox._numerics import magnitude, phase, times, weighted
+from adasafe.prox._numerics import magnitude, phase, threshold_of, times, weighted
 
 
 def soft_threshold(v: Array, threshold: Array) -> Array:
@@ -69,7 +69,7 @@ class L1(Weighted):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         return map_leaves(
-            lambda v, strength, stepsize: soft_threshold(v, strength * stepsize),
+            lambda v, strength, stepsize: soft_threshold(v, threshold_of(strength, stepsize)),
             v,
             strength=self.strength,
             stepsize=stepsize,
@@ -93,7 +93,7 @@ class Ridge(Weighted):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         return map_leaves(
-            lambda v, strength, stepsize: _shrink(v, strength * stepsize),
+            lambda v, strength, stepsize: _shrink(v, threshold_of(strength, stepsize)),
             v,
             strength=self.strength,
             stepsize=stepsize,
@@ -130,7 +130,9 @@ class ElasticNet(Prox):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         return map_leaves(
-            lambda v, l1, l2, stepsize: _shrink(soft_threshold(v, l1 * stepsize), l2 * stepsize),
+            lambda v, l1, l2, stepsize: _shrink(
+                soft_threshold(v, threshold_of(l1, stepsize)), threshold_of(l2, stepsize)
+            ),
             v,
             l1=self.l1,
             l2=self.l2,
@@ -159,7 +161,7 @@ class NonNegativeL1(Weighted):
         require_real(self, v)
 
         def shift(v: Array, strength: Array, stepsize: Array) -> Array:
-            threshold = strength * stepsize
+            threshold = threshold_of(strength, stepsize)
             return jnp.where(v <= threshold, 0, v - threshold)
 
         return map_leaves(shift, v, strength=self.strength, stepsize=stepsize)

@@ -24,7 +24,16 @@ from adasafe.prox._arguments import (
     scalar,
 )
 from adasafe.prox._base import Constraint, Weighted
-from adasafe.prox._numerics import frozen, magnitude, phase, ravel, times, weighted, with_value
+from adasafe.prox._numerics import (
+    frozen,
+    magnitude,
+    phase,
+    ravel,
+    threshold_of,
+    times,
+    weighted,
+    with_value,
+)
 
 
 class Cut(NamedTuple):
@@ -143,7 +152,9 @@ class LInf(Weighted):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         flat, unravel = ravel(as_floats(v))
-        threshold = scalar("strength", self.strength, flat) * scalar("stepsize", stepsize, flat)
+        threshold = threshold_of(
+            scalar("strength", self.strength, flat), scalar("stepsize", stepsize, flat)
+        )
         sizes, direction = magnitude(flat), phase(flat)
         killed = jnp.sum(sizes) < threshold
         level, support, excess = cut(sizes, jnp.where(killed, 0, threshold))

@@ -24,6 +24,7 @@ from adasafe.prox._numerics import (
     frozen,
     matmul,
     rank_tolerance,
+    threshold_of,
     times,
     unit_of,
     weighted,
@@ -44,7 +45,9 @@ class Nuclear(Weighted):
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         def shrink(v: Array) -> Array:
-            threshold = scalar("strength", self.strength, v) * scalar("stepsize", stepsize, v)
+            threshold = threshold_of(
+                scalar("strength", self.strength, v), scalar("stepsize", stepsize, v)
+            )
             if v.size == 0:
                 return v
             x = _shrink_singular_values(_tall(_finite(v)), threshold)

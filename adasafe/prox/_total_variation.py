@@ -18,7 +18,7 @@ from adasafe._jax.node import STATIC, Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_axis, as_floats, axes_of, require_real, scalar
 from adasafe.prox._base import Prox
-from adasafe.prox._numerics import frozen, magnitude, run_means, weighted
+from adasafe.prox._numerics import frozen, magnitude, run_means, threshold_of, weighted
 
 
 class TotalVariation(Prox):
@@ -47,7 +47,9 @@ class TotalVariation(Prox):
         require_real(self, v)
 
         def denoise(v: Array) -> Array:
-            threshold = scalar("strength", self.strength, v) * scalar("stepsize", stepsize, v)
+            threshold = threshold_of(
+                scalar("strength", self.strength, v), scalar("stepsize", stepsize, v)
+            )
             (axis,) = axes_of(v, self.axis)
             if v.size == 0 or v.shape[axis] == 1:
                 return v

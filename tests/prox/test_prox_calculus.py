@@ -9,6 +9,7 @@ import pytest
 
 from adasafe import prox
 
+pytestmark = pytest.mark.unoptimised
 V = np.array([[2.0, -0.3, 0.9], [-1.7, 0.1, 3.0]])
 
 

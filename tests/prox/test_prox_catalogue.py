@@ -12,6 +12,7 @@ import pytest
 from adasafe import prox
 from adasafe._jax.node import requirements_hold
 
+pytestmark = pytest.mark.unoptimised
 N = 12
 RNG = np.random.default_rng(0)
 WEIGHTS = RNG.uniform(0.2, 1.5, N)

@@ -271,3 +271,21 @@ def test_maps_are_right_in_their_coarsened_metric(g, scales):
     )
     np.testing.assert_allclose(d, scales)
     np.testing.assert_allclose(d * (v["w"] - x) / 0.7, slope)
+
+
+@pytest.mark.parametrize(
+    ("g", "slope"),
+    [
+        (prox.L1([np.inf, 1]), -1),
+        (prox.Ridge([np.inf, 1]), -3 / 1.5**2),
+        (prox.ElasticNet([np.inf, 1], [np.inf, 0]), -1),
+        (prox.NonNegativeL1([np.inf, 1]), -1),
+        (prox.GroupLasso([np.inf, 1], [0, 1]), -1),
+        (prox.L2(np.inf), 0),
+        (prox.LInf(np.inf), 0),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_an_infinite_strength_leaves_the_derivative_in_the_stepsize_finite(g, slope):
+    total = lambda factor: prox.Scaled(g, factor)(jnp.array([2.0, 3.0])).sum()
+    assert jax.jit(jax.grad(total))(0.5) == pytest.approx(slope)

@@ -7,6 +7,7 @@ import pytest
 from adasafe import prox
 from adasafe._jax.node import requirements_hold
 
+pytestmark = pytest.mark.unoptimised
 ONES = np.ones(3)
 ROWS = np.ones((2, 3))
 

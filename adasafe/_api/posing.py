@@ -1,0 +1,153 @@
+"""The user's f, prox and rule as they are now, checked and ready for a compiled route."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from adasafe._api import checks
+from adasafe._jax import sharding, tree
+from adasafe._jax.closure import hoist, jit_is_off
+from adasafe._jax.node import STATIC, Node, is_plain_data, requirements_hold
+from adasafe._jax.program import Program, capture, with_derivative
+from adasafe._jax.tree import PyTree
+from adasafe._method.driver import Settings
+from adasafe._method.measure import Point
+from adasafe._method.problem import Blocks, Problem, evaluate
+from adasafe.losses._base import Loss
+from adasafe.prox._base import Prox, uniform_metric
+from adasafe.rules._protocol import Choice, Rule, Secant
+
+
+class Posed(NamedTuple):
+    """A pytree of arrays and settings, with no Python code of the user's left in it."""
+
+    problem: Problem
+    x0: PyTree
+    loss: Loss | None  # f, if it is to take the route for linear models
+    rule: Rule
+    options: checks.Options
+    valid: Callable[[], Array]
+
+    def settings(self, **more: Any) -> Settings:
+        options = self.options
+        return Settings(self.rule, options.tol, options.initial_stepsize, self.valid(), **more)
+
+
+def pose(
+    f: Callable[..., Any],
+    x0: PyTree,
+    prox: PyTree,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    options: checks.Options,
+) -> tuple[Posed, Problem]:
+    """The arguments for a route; and the problem with all its derivatives, which is not cached."""
+    checks.call_form(f, args)
+    x0 = checks.unknowns(x0)
+    objective, blocks = checks.Objective(f, args, bool(has_aux)), checks.blocks(prox, x0)
+    with sharding.in_mesh_of((x0, objective, blocks)):
+        if sharding.is_manual():  # x is a device's own as soon as anything that determines it is
+            outputs = objective(x0)[0], blocks(x0, jnp.ones((), tree.real_dtype(x0)))
+            x0 = sharding.vary_like(x0, (x0, outputs, tree.split_arrays(options)[0]))
+        live: Callable[..., Any] = objective
+        if not (is_plain_data(objective) or jit_is_off()):
+            arrays, rebuild = tree.split_arrays(objective)
+            live = Partial(hoist(lambda arrays, x: rebuild(arrays)(x), arrays, x0), arrays)
+        parts = blocks.map(lambda part, x: part and _captured_prox(part, x), x0)
+        nodes = [node for node in tree.subtrees(f) if isinstance(node, Node)]
+        posed = Posed(
+            problem=_captured_problem(live, Blocks(parts), x0),
+            x0=x0,
+            loss=_linear_model(f) if options.rule is None else None,
+            rule=_captured_rule(options.chosen_rule, x0),
+            options=dataclasses.replace(
+                options, rule=None, initial_stepsize=options.first_stepsize
+            ),
+            valid=capture(requirements_hold, (nodes, blocks, options)),
+        )
+    return posed, Problem.of(live, blocks)
+
+
+def _linear_model(f: Any) -> Loss | None:
+    """Not a user's subclass, nor symbolic shapes, for which no working set can be sized."""
+    if not (isinstance(f, Loss) and is_plain_data(f)):
+        return None
+    return None if any(map(jax.export.is_symbolic_dim, f.A.shape)) else f
+
+
+def _apply(function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args)
+
+
+def _captured_problem(f: Callable[..., Any], prox: Blocks, x: PyTree) -> Problem:
+    program = capture(_apply, f, x)
+    if not (isinstance(program, Program) and program.code.lost_rules):
+        return Problem.of(program, prox)
+
+    # Custom derivative rules are code too, and show only when they are used.
+    def point(x: PyTree) -> Point:
+        found = evaluate(f, x)
+        return found._replace(value=jax.lax.stop_gradient(found.value))
+
+    return Problem(program, with_derivative(capture(_apply, point, x), point, x), prox)
+
+
+class _CapturedProx(Prox):
+    call: Callable[..., PyTree]
+    evaluate: Callable[..., Array] | None
+    per_coordinate: bool = dataclasses.field(metadata=STATIC)
+
+    def __call__(self, v: PyTree, stepsize: Any = 1.0) -> PyTree:
+        return self.call(v, _stepsize_for(v, stepsize, self.per_coordinate))
+
+    def value(self, x: PyTree) -> Array:
+        return super().value(x) if self.evaluate is None else self.evaluate(x)
+
+    def coarsen_metric(self, metric: PyTree) -> PyTree:
+        return metric if self.per_coordinate else uniform_metric(metric)
+
+
+def _stepsize_for(v: PyTree, stepsize: Any, per_coordinate: bool) -> PyTree:
+    if per_coordinate:
+        return tree.scale(stepsize, jax.tree.map(lambda leaf: jnp.ones_like(jnp.real(leaf)), v))
+    return jnp.asarray(stepsize, tree.real_dtype(v))
+
+
+def _captured_prox(prox: Prox, x: PyTree) -> Prox:
+    if is_plain_data(prox) or jit_is_off():
+        return prox
+    examples = x, _stepsize_for(x, 1.0, prox.is_separable)
+    call = with_derivative(capture(checks.prox_output, prox, *examples), prox, *examples)
+    try:
+        value = capture(type(prox).value, prox, x)
+    except NotImplementedError:
+        value = None
+    return _CapturedProx(call, value, prox.is_separable)
+
+
+class _CapturedRule(Rule):
+    first: Callable[..., PyTree]
+    later: Callable[..., Choice]
+    is_adaptive: bool = dataclasses.field(metadata=STATIC)  # type: ignore[misc]
+
+    def start(self, x: PyTree) -> PyTree:
+        return self.first(x)
+
+    def choose(self, secant: Secant, state: PyTree) -> Choice:
+        return self.later(secant, state)
+
+
+def _captured_rule(rule: Rule, x: PyTree) -> Rule:
+    if is_plain_data(rule) or jit_is_off():
+        return rule
+    scalars = [jnp.ones((), tree.real_dtype(x))] * 6
+    secant = Secant(x, x, *scalars, iteration=jnp.ones((), jnp.int32))  # type: ignore[misc]
+    later = capture(type(rule).choose, rule, secant, rule.start(x))
+    return _CapturedRule(
+        first=capture(type(rule).start, rule, x), later=later, is_adaptive=rule.is_adaptive
+    )
