@@ -6,12 +6,13 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import growth, linear, plain, report
+from benchmarks import conditioning, growth, linear, plain, report
 
 SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]]] = {
     "batches": ("plain f, 1024 lassos, against JAXopt", plain.batches),
     "singles": ("plain f, single problems, against JAXopt", plain.singles),
     "hypergradients": ("plain f, hypergradients, against JAXopt", plain.hypergradients),
+    "conditioning": ("plain f, ill-conditioned, against L-BFGS-B", conditioning.against_lbfgsb),
     "overhead": ("an iteration against a bare gradient", plain.overhead),
     "compile": ("compile time of one solve", plain.compile_time),
     "lassos-jaxopt": ("losses, lassos, against JAXopt", linear.against_jaxopt),
