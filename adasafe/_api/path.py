@@ -63,14 +63,18 @@ def solve_path(
         prox = type(x0)((catalogue.L1(1.0), None)) if free_intercept else catalogue.L1(1.0)
     options = checks.Options(rule, tol, precondition=precondition)
     limit = checks.iteration_limit(max_iter, trace=False)
-    posed, live = pose(f, x0, prox, args, has_aux, options)
+    posed, live = pose(f, x0, prox, args, has_aux, options, accelerated=rule is None)
     relative = strengths is None
     grid = _default_grid(live, num_strengths, min_ratio) if relative else _given_grid(strengths)
-    used, solutions, metrics = cache.call(_path, *frozen((posed, grid)), limit, relative)
+    used, solutions, hints = cache.call(_path, *frozen((posed, grid)), limit, relative)
     if routes.may_vary(posed) or tree.is_traced(grid):
         used = used if relative else jnp.asarray(grid, used.dtype)
-        tie = jax.vmap(lambda s, one, d: routes.with_derivatives(one, d, live.with_strength(s)))
-        solutions = tie(used, solutions, metrics)
+
+        def tie(strength: Array, solution: Solution, hints: routes.Hints) -> Solution:
+            problems = (problem.with_strength(strength) for problem in (posed.problem, live))
+            return routes.with_derivatives(solution, hints, *problems)
+
+        solutions = jax.vmap(tie)(used, solutions, hints)
     path = SolutionPath(**vars(solutions), strengths=used)
     routes.warn_unless_converged(path)
     return path
@@ -112,8 +116,7 @@ class _Track(NamedTuple):
 
 def _path(
     posed: Posed, grid: Array, max_iter: Array, relative: bool
-) -> tuple[Array, Solution, PyTree]:
-    """The strengths, and for each the solution and its metric."""
+) -> tuple[Array, Solution, routes.Hints]:
     problem, x0 = posed.problem, sharding.vary_like(posed.x0, (posed.x0, grid))
     grid, settings = jnp.asarray(grid, tree.real_dtype(x0)), posed.settings(max_iter=max_iter)
     fast = posed.loss is not None
@@ -131,7 +134,7 @@ def _path(
             )
             if relative:
                 unit = jax.lax.cond(
-                    factor > 1, lambda: _zeroing_strength(problem, outcome.x), lambda: unit
+                    factor > 1, lambda: _zeroing_strength(problem, outcome), lambda: unit
                 )
             fall = jnp.where(last.strength > 0, last.strength - strength, 0)
             track = _Track(outcome.x, tree.sub(outcome.x, last.x), strength, fall, unit)
@@ -151,16 +154,20 @@ def _path(
 
     pairs = strengths, outcomes
     solutions = jax.lax.map(conclude, pairs) if jit_is_off() else jax.vmap(conclude)(pairs)
-    return strengths, solutions, outcomes.metric
+    return strengths, solutions, (outcomes.metric, outcomes.anchor)
 
 
 def _enormous(like: Array) -> Array:
     return jnp.asarray(retry.ceiling(like) ** 0.5, like.dtype)
 
 
-def _zeroing_strength(problem: Problem, x: PyTree) -> Array:
+def _zeroing_strength(problem: Problem, outcome: Outcome) -> Array:
     """The least strength whose prox sends −∇f(x) to zero wherever a larger one would."""
-    descent = tree.scale(-1, problem.evaluate(x).grad)
+    x, anchor = outcome.x, outcome.anchor
+    # On raw data, the rounding of the free coordinates can change ∇f by more than its size.
+    descent = (
+        tree.scale(-1, problem.evaluate(x).grad) if anchor is None else anchor.subgradient.leaves
+    )
     size = tree.norm(descent)
     unreached = problem.prox(descent, _enormous(size))
 

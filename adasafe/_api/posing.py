@@ -1,5 +1,6 @@
 """The user's f, prox and rule as they are now, checked and ready for a compiled route."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,13 +14,13 @@ from adasafe._api import checks
 from adasafe._jax import sharding, tree
 from adasafe._jax.closure import hoist, jit_is_off
 from adasafe._jax.node import STATIC, Node, is_plain_data, requirements_hold
-from adasafe._jax.program import Program, capture, with_derivative
+from adasafe._jax.program import Program, acts_entrywise, capture, with_derivative
 from adasafe._jax.tree import PyTree
 from adasafe._method.driver import Settings
 from adasafe._method.measure import Point
 from adasafe._method.problem import Blocks, Problem, evaluate
 from adasafe.losses._base import Loss
-from adasafe.prox._base import Prox, uniform_metric
+from adasafe.prox._base import Prox
 from adasafe.rules._protocol import Choice, Rule, Secant
 
 
@@ -29,6 +30,7 @@ class Posed(NamedTuple):
     problem: Problem
     x0: PyTree
     loss: Loss | None  # f, if it is to take the route for linear models
+    accelerated: bool
     rule: Rule
     options: checks.Options
     valid: Callable[[], Array]
@@ -45,6 +47,7 @@ def pose(
     args: tuple[Any, ...],
     has_aux: bool,
     options: checks.Options,
+    accelerated: bool = False,
 ) -> tuple[Posed, Problem]:
     """The arguments for a route; and the problem with all its derivatives, which is not cached."""
     checks.call_form(f, args)
@@ -58,19 +61,20 @@ def pose(
         if not (is_plain_data(objective) or jit_is_off()):
             arrays, rebuild = tree.split_arrays(objective)
             live = Partial(hoist(lambda arrays, x: rebuild(arrays)(x), arrays, x0), arrays)
-        parts = blocks.map(lambda part, x: part and _captured_prox(part, x), x0)
+        parts = blocks.map(lambda part, x: part and _captured_prox(part, x, accelerated), x0)
         nodes = [node for node in tree.subtrees(f) if isinstance(node, Node)]
         posed = Posed(
             problem=_captured_problem(live, Blocks(parts), x0),
             x0=x0,
-            loss=_linear_model(f) if options.rule is None else None,
+            loss=_linear_model(f) if accelerated else None,
+            accelerated=accelerated,
             rule=_captured_rule(options.chosen_rule, x0),
             options=dataclasses.replace(
                 options, rule=None, initial_stepsize=options.first_stepsize
             ),
             valid=capture(requirements_hold, (nodes, blocks, options)),
         )
-    return posed, Problem.of(live, blocks)
+    return posed, Problem.of(live, Blocks(blocks.map(_with_traits, parts)))
 
 
 def _linear_model(f: Any) -> Loss | None:
@@ -100,16 +104,14 @@ def _captured_problem(f: Callable[..., Any], prox: Blocks, x: PyTree) -> Problem
 class _CapturedProx(Prox):
     call: Callable[..., PyTree]
     evaluate: Callable[..., Array] | None
-    per_coordinate: bool = dataclasses.field(metadata=STATIC)
+    is_separable: bool = dataclasses.field(metadata=STATIC)  # type: ignore[misc]
+    is_set: bool = dataclasses.field(metadata=STATIC)  # type: ignore[misc]
 
     def __call__(self, v: PyTree, stepsize: Any = 1.0) -> PyTree:
-        return self.call(v, _stepsize_for(v, stepsize, self.per_coordinate))
+        return self.call(v, _stepsize_for(v, stepsize, self.is_separable))
 
     def value(self, x: PyTree) -> Array:
         return super().value(x) if self.evaluate is None else self.evaluate(x)
-
-    def coarsen_metric(self, metric: PyTree) -> PyTree:
-        return metric if self.per_coordinate else uniform_metric(metric)
 
 
 def _stepsize_for(v: PyTree, stepsize: Any, per_coordinate: bool) -> PyTree:
@@ -118,16 +120,39 @@ def _stepsize_for(v: PyTree, stepsize: Any, per_coordinate: bool) -> PyTree:
     return jnp.asarray(stepsize, tree.real_dtype(v))
 
 
-def _captured_prox(prox: Prox, x: PyTree) -> Prox:
+class _Entrywise(Prox):
+    """A user's prox that was found to be separable."""
+
+    prox: Prox
+    is_separable = True
+
+    def __call__(self, v: PyTree, stepsize: Any = 1.0) -> PyTree:
+        return self.prox(v, _stepsize_for(v, stepsize, True))
+
+    def value(self, x: PyTree) -> Array:
+        return self.prox.value(x)
+
+
+def _with_traits(part: Prox | None, captured: Any) -> Prox | None:
+    return _Entrywise(part) if part and captured.is_separable and not part.is_separable else part
+
+
+def _captured_prox(prox: Prox, x: PyTree, may_scale: bool) -> Prox:
     if is_plain_data(prox) or jit_is_off():
         return prox
-    examples = x, _stepsize_for(x, 1.0, prox.is_separable)
-    call = with_derivative(capture(checks.prox_output, prox, *examples), prox, *examples)
+    separable = prox.is_separable
+    call = capture(checks.prox_output, prox, x, _stepsize_for(x, 1.0, separable))
+    if may_scale and not separable and acts_entrywise(call, x):
+        # Such a map can take a stepsize for each coordinate, unless its Python code objects.
+        with contextlib.suppress(TypeError, ValueError):
+            spread = capture(checks.prox_output, prox, x, _stepsize_for(x, 1.0, True))
+            call, separable = (spread, True) if acts_entrywise(spread, x) else (call, False)
+    call = with_derivative(call, prox, x, _stepsize_for(x, 1.0, separable))
     try:
         value = capture(type(prox).value, prox, x)
     except NotImplementedError:
         value = None
-    return _CapturedProx(call, value, prox.is_separable)
+    return _CapturedProx(call=call, evaluate=value, is_separable=separable, is_set=prox.is_set)
 
 
 class _CapturedRule(Rule):

@@ -1,35 +1,51 @@
 """From checked arguments to a route, and from its outcome to a `Solution`."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from adasafe._api.posing import Posed
-from adasafe._jax import sharding, tree
+from adasafe._jax import loop, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._linear import route
-from adasafe._linear.model import Model
-from adasafe._method import driver, implicit
+from adasafe._method import accelerate, implicit, judge
 from adasafe._method.driver import Outcome, Settings
+from adasafe._method.face import Anchor
 from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
 from adasafe._solution import ConvergenceWarning, Solution, Status
+
+Result = TypeVar("Result")
+Hints = tuple[PyTree, Anchor | None]  # an outcome's metric and anchor, for the derivatives
 
 
 def choose(posed: Posed, many: bool = False) -> Callable[[Problem, PyTree, Settings], Outcome]:
     """The minimiser for this f, with the set-up done that `many` solves can share."""
     metric = metric_for(posed.options.precondition, posed.problem, posed.x0)
-    minimise: Callable[..., Outcome] = driver.minimise
-    if posed.loss is not None:
-        model = Model.of(posed.loss, posed.x0)
-        minimise = functools.partial(route.minimise, model.for_many_solves() if many else model)
-    return lambda problem, x, settings: minimise(problem, x, settings._replace(metric=metric))
+    general = accelerate.minimise if posed.accelerated else judge.minimise
+    linear = (
+        None if posed.loss is None else route.prepare(posed.loss, posed.problem, posed.x0, many)
+    )
+
+    def minimise(problem: Problem, x: PyTree, settings: Settings) -> Outcome:
+        settings = settings._replace(metric=metric)
+        if linear is not None:
+            return linear(problem, x, settings)
+        return general(problem, problem.evaluate(x), settings)
+
+    return minimise
+
+
+def scheduled(posed: Posed, compute: Callable[[], Result]) -> Result:
+    """Under `vmap` over weights, each instance would hold a copy of the matrix: take them in turn."""
+    copies = posed.loss is not None and posed.loss.weights is not None
+    return loop.in_turn(compute) if copies else compute()
 
 
 def conclude(problem: Problem, outcome: Outcome) -> Solution:
@@ -57,11 +73,14 @@ def may_vary(posed: Posed) -> bool:
     return tree.is_traced((problem.f(x), problem.prox(x, jnp.ones((), tree.real_dtype(x)))))
 
 
-def with_derivatives(solution: Solution, metric: PyTree, live: Problem) -> Solution:
+def with_derivatives(
+    solution: Solution, hints: Hints, captured: Problem, live: Problem
+) -> Solution:
     """The same solution, tied to everything that f and the prox depend on."""
     solved = solution.converged | (solution.status == int(Status.STALLED))
+    site = implicit.Site(captured, hints[0], solution.stepsize, hints[1], solved)
     with sharding.in_mesh_of((solution, live)):
-        x = implicit.differentiable(solution.x, live, metric, solution.stepsize, solved)
+        x = implicit.differentiable(solution.x, live, site)
         objective, aux = live.objective(x)
     return dataclasses.replace(solution, x=x, objective=objective, aux=aux)
 

@@ -51,6 +51,7 @@ def solve(
         trace: Whether to record every iteration in `Solution.trace`.
         progress: Whether to show a progress bar.
 
+    >>> import jax.numpy as jnp
     >>> from adasafe import prox
     >>> def f(x, target):
     ...     return 0.5 * jnp.sum((x - target) ** 2)
@@ -60,18 +61,20 @@ def solve(
     """
     options = checks.Options(rule, tol, initial_stepsize, precondition)
     limit = checks.iteration_limit(max_iter, trace)
-    posed, live = pose(f, x0, prox, args, has_aux, options)
+    posed, live = pose(f, x0, prox, args, has_aux, options, accelerated=rule is None)
     flags = int(limit) if trace else None, bool(progress)
-    solution, metric = cache.call(_solve, frozen(posed), limit, *flags)
+    solution, hints = cache.call(_solve, frozen(posed), limit, *flags)
     if routes.may_vary(posed):
-        solution = routes.with_derivatives(solution, metric, live)
+        solution = routes.with_derivatives(solution, hints, posed.problem, live)
     routes.warn_unless_converged(solution)
     return solution
 
 
 def _solve(
     posed: Posed, max_iter: Array, trace_length: int | None, progress: bool
-) -> tuple[Solution, PyTree]:
+) -> tuple[Solution, routes.Hints]:
     settings = posed.settings(max_iter=max_iter, trace_length=trace_length, progress=progress)
-    outcome = routes.choose(posed)(posed.problem, posed.x0, settings)
-    return routes.conclude(posed.problem, outcome), outcome.metric
+    outcome = routes.scheduled(
+        posed, lambda: routes.choose(posed)(posed.problem, posed.x0, settings)
+    )
+    return routes.conclude(posed.problem, outcome), (outcome.metric, outcome.anchor)

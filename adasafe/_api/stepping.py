@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from adasafe._api import checks
 from adasafe._api.posing import Posed, pose
 from adasafe._jax import cache, sharding
 from adasafe._jax.tree import PyTree
-from adasafe._method import driver, stopping
+from adasafe._method import driver, formats, judge
 from adasafe._method.driver import State
 from adasafe._method.precondition import metric_for
 from adasafe._solution import Status
@@ -73,12 +72,8 @@ def _step(posed: Posed, state: State) -> State:
     if jax.tree.map(jnp.shape, wanted) != jax.tree.map(jnp.shape, held):
         raise ValueError("`rule` does not fit `state`; give `step` the rule that `init` was given.")
 
-    def pending(now: State) -> Array:
-        return ~now.done & (now.num_iter == state.num_iter)
-
-    alive = settings.valid & (state.status != int(Status.NONFINITE))
-    status = jnp.where(alive, stopping.RUNNING, int(Status.NONFINITE)).astype(jnp.int32)
-    reopened = state._replace(monitor=state.monitor._replace(status=status))
-    return sharding.while_loop(
-        pending, lambda now: driver.attempt(problem, settings.rule, now, pending(now)), reopened
-    )
+    state = state._replace(monitor=formats.upgraded(state.monitor))
+    status = jnp.where(settings.valid, state.status, int(Status.NONFINITE))
+    state = state._replace(monitor=state.monitor._replace(status=status))
+    state = driver.reopened(state, status != int(Status.NONFINITE))
+    return judge.advance(problem, settings, state, until=state.num_iter + 1)

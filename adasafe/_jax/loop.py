@@ -29,6 +29,7 @@ class Plan(NamedTuple):
     structure: Any  # of the pair (running, step), whose leaves are the loop's constants
     burst: int
     report: Report | None
+    only_batched: bool
     sizes: tuple[int, ...] = ()  # of the enclosing vmaps, outermost first
     mapped: tuple[tuple[bool, ...], ...] = ()  # for each constant, which of them it varies along
 
@@ -40,16 +41,20 @@ def run(
     *,
     burst: int = 16,
     report: Report | None = None,
+    only_batched: bool = False,
 ) -> State:
-    """Apply `step` while `running`. `step` must leave a finished state as it is."""
+    """Apply `step` while `running`. `step` must leave a finished state as it is.
+
+    With `only_batched`, nothing happens unless the loop is pooled.
+    """
     state = sharding.vary_together(state)
     if jit_is_off():
-        return _single(running, step, state, burst, report)
+        return state if only_batched else _single(running, step, state, burst, report)
     functions = hoist(running, state), hoist(lambda s: sharding.vary_like(step(s), s), state)
     if _must_stay_visible(functions[1]):
-        return _single(*functions, state, burst, report)
+        return state if only_batched else _single(*functions, state, burst, report)
     constants, structure = jax.tree.flatten(functions)
-    plan = Plan(structure, burst, report, mapped=((),) * len(constants))
+    plan = Plan(structure, burst, report, only_batched, mapped=((),) * len(constants))
     return _batchable(plan)(constants, state)
 
 
@@ -89,6 +94,8 @@ def _batchable(plan: Plan) -> Callable[..., Any]:
     def loop(constants: list[Array], state: State) -> State:
         if plan.sizes:
             return _pooled(plan, constants, state)
+        if plan.only_batched:
+            return state
         running, step = jax.tree.unflatten(plan.structure, constants)
         return _single(running, step, state, plan.burst, plan.report)
 

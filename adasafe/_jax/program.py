@@ -17,6 +17,13 @@ from adasafe._jax.node import STATIC, Node, is_plain_data
 from adasafe._jax.separate import Separation
 from adasafe._jax.tree import PyTree
 
+# Broadcasting cannot mix the entries of an array that already has the result's shape.
+ENTRYWISE = frozenset(
+    """abs add and broadcast_in_dim cbrt clamp convert_element_type copy div eq exp expm1 ge gt
+    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow pvary rsqrt select_n
+    sign sqrt square sub tanh""".split()  # noqa: SIM905
+)
+
 
 class Code(NamedTuple):
     block: Block
@@ -63,16 +70,39 @@ def with_derivative(
     if not (isinstance(program, Program) and program.code.lost_rules):
         return program
 
+    return dataclasses.replace(program, tangent=_tangent(function, *examples))
+
+
+def acts_entrywise(program: Callable[..., Any], point: Any) -> bool:
+    """Whether each entry of the result surely depends on that entry of `point` alone."""
+    is_one_array = isinstance(program, Program) and len(jax.tree.leaves(point)) == 1
+    return is_one_array and ENTRYWISE.issuperset(program.code.block.primitives())  # type: ignore[attr-defined]
+
+
+def has_derivative(function: Callable[[Any], Any], point: Any) -> bool:
+    """Whether JAX can take a forward derivative of `function`, and finds one."""
+    if not jit_is_off():
+        return _tangent(function, point) is not None
+    try:
+        jax.jvp(function, [point], [point])
+    except NO_DERIVATIVE:
+        return False
+    return True
+
+
+def _tangent(function: Callable[..., Any], *examples: Any) -> Program | None:
     def derivative(_: Any, change: Any, point: Any, *others: Any) -> Any:
         return jax.jvp(lambda point: function(point, *others), [point], [change])[1]
 
     try:
         tangent = _program(derivative, [], sharding.vary_together((examples[0], *examples)))
     except NO_DERIVATIVE:
-        return program
+        return None
+    block, needed = tangent.code.block, set[Any]()
+    block.pruned(needed)
+    is_stopped = needed.isdisjoint(block.inputs[: len(jax.tree.leaves(examples[0]))])
     # JAX accepts the forward derivative of a `custom_vjp`, and fails only on running it.
-    is_real = "custom_lin" not in tangent.code.block.primitives()
-    return dataclasses.replace(program, tangent=tangent) if is_real else program
+    return None if is_stopped or "custom_lin" in block.primitives() else tangent
 
 
 def _program(function: Callable[..., Any], arrays: list[Any], examples: tuple[Any, ...]) -> Program:

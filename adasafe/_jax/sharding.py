@@ -52,6 +52,12 @@ def while_loop(
     return jax.lax.while_loop(running, lambda c: vary_like(step(c), c), vary_together(carry))
 
 
+def apply_if(condition: Any, function: Callable[[Carry], Carry], value: Carry) -> Carry:
+    """`function(value)` or `value`. Unlike `lax.cond`, it costs nothing if no instance needs it."""
+    once = while_loop(lambda c: c[0], lambda c: (c[0] & False, function(c[1])), (condition, value))
+    return once[1]
+
+
 def splits_batch(values: PyTree, batched: PyTree) -> bool:
     """Whether the leading axis of a batched leaf is explicitly sharded."""
     pairs = zip(jax.tree.leaves(values), jax.tree.leaves(batched), strict=True)

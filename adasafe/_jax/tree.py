@@ -85,6 +85,13 @@ def total(tree: PyTree) -> Array:
     return functools.reduce(operator.add, sums) if sums else jnp.zeros((), dtype)
 
 
+def least(tree: PyTree) -> Array:
+    """The smallest entry of a real tree."""
+    dtype = real_dtype(tree)
+    lows = (jnp.min(leaf, initial=jnp.inf).astype(dtype) for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.minimum, lows)
+
+
 def products(a: PyTree, b: PyTree) -> PyTree:
     """The terms of the inner product of `a` and `b`."""
     return jax.tree.map(lambda u, v: jnp.real(jnp.conj(u) * v), a, b)

@@ -26,7 +26,6 @@ class Model(NamedTuple):
     @classmethod
     def of(cls, loss: Loss, x: PyTree) -> "Model":
         coefficients, _ = loss.split(x)
-        loss = loss.astype(coefficients.dtype)
         A, weights = loss.A, loss.weights
         mass = jnp.asarray(A.shape[0] if weights is None else jnp.sum(weights), coefficients.dtype)
         means = tree.ratio(design.column_sums(A, weights, 1), mass) if loss.intercept else None

@@ -59,7 +59,7 @@ def _examine(task: Task, x: Array, z: Array) -> Optimality:
         error, tol = norms["least"], tree.like(task.tol, x)
     else:  # the default tolerance, asked of the scaled variables so that no column is neglected
         swing = jnp.mean(task.model.loss.curvatures(z)) * norms["x"]
-        error, tol = norms["violation"], stopping.default_tol(x, norms["grad"], swing)
+        error, tol = norms["violation"], stopping.small_residual(x, norms["grad"], swing)
     excess = tree.ratio(error, MARGIN * tol, jnp.where(error > 0, jnp.inf, 0))
     return Optimality(grad, violation, norms["least"], excess)
 

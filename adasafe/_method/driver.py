@@ -1,4 +1,4 @@
-"""The general route: the iteration and its stopping test, joined into one loop."""
+"""The state of a solve: the iteration, joined with its stopping test and its trace."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import loop, tree
+from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
-from adasafe._method import iteration, progress, retry, stopping
+from adasafe._method import iteration, retry, stopping
+from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
 from adasafe._solution import Trace
 from adasafe.rules._protocol import Rule
+
+BURST = 16  # iterations between two looks at a pool or a progress bar
 
 
 class State(NamedTuple):
@@ -61,9 +64,6 @@ class Settings(NamedTuple):
     initial_stepsize: Array | float | None
     valid: Array  # whether the traced parameters are in range
     metric: PyTree = None
-    tol_cap: Array | float = float(
-        "inf"
-    )  # on the default tolerance, if known from an earlier start
     max_iter: Array | int = 0
     trace_length: int | None = None
     progress: bool = False
@@ -81,22 +81,23 @@ class Outcome(NamedTuple):
     num_grad: Array
     metric: PyTree
     trace: Trace | None
+    anchor: Anchor | None = None  # where the route knows a finer subgradient than −∇f(x)
 
 
 def begin(point: Point, settings: Settings) -> State:
     iterate = iteration.start(point, settings.rule, settings.initial_stepsize, settings.metric)
-    monitor = stopping.watch(iterate, settings.tol, settings.tol_cap, settings.valid)
+    monitor = stopping.watch(iterate, settings.tol, settings.valid)
     trace = blank_trace(settings.trace_length, point.x)
     return State(iterate, monitor, jnp.ones((), jnp.int32), trace)
 
 
-def attempt(problem: Problem, rule: Rule, state: State, running: Array) -> State:
-    """One trial step, at the cost of one gradient. Unless `running`, nothing changes."""
+def attempt(problem: Problem, rule: Rule, state: State, running: Array) -> tuple[State, Array]:
+    """One trial step, and whether its point is worth judging. Unless `running`, nothing changes."""
     before = state.iterate
     after, measures = iteration.step(problem, rule, before, running)
     moved = after.num_iter > before.num_iter
     max_retries = retry.MAX_RETRIES if rule.is_adaptive else 0
-    monitor = stopping.review(state.monitor, after, measures, moved, max_retries)
+    monitor, suspect = stopping.review(state.monitor, after, measures, moved, max_retries)
     num_grad = jnp.where(running, state.num_grad + 1, state.num_grad)
     trace = state.trace
     if trace is not None:
@@ -105,23 +106,12 @@ def attempt(problem: Problem, rule: Rule, state: State, running: Array) -> State
         )
         entry = Trace(after.residual, after.stepsize, before.proposal, objective, num_grad)
         trace = record(trace, before.num_iter, entry, moved)
-    return State(after, monitor, num_grad, trace)
+    return State(after, monitor, num_grad, trace), suspect
 
 
-def finish(problem: Problem, state: State, settings: Settings) -> State:
-    def running(state: State) -> Array:
-        return ~state.done & (state.num_iter < settings.max_iter)
-
-    return loop.run(
-        running,
-        lambda state: attempt(problem, settings.rule, state, running(state)),
-        state,
-        report=progress.reporter() if settings.progress else None,
-    )
-
-
-def minimise(problem: Problem, x0: PyTree, settings: Settings) -> Outcome:
-    return outcome(finish(problem, begin(problem.evaluate(x0), settings), settings))
+def reopened(state: State, condition: Array) -> State:
+    status = jnp.where(condition, stopping.RUNNING, state.status)
+    return state._replace(monitor=state.monitor._replace(status=status))
 
 
 def outcome(state: State) -> Outcome:

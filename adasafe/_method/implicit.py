@@ -1,64 +1,84 @@
-"""Derivatives of the solution, from its fixed-point equation x = prox(x − γ∇f(x), γ).
+"""Derivatives of the solution, from its fixed-point equation x = prox(x − Γ∇f(x), Γ).
 
-With J the prox's Jacobian and H the Hessian of f, a change r in the right-hand side moves the
-solution by d, where (I − J(I − γH))d = r. Writing d = r + Ju turns this into
+With J the prox's Jacobian and H the Hessian of f, a change c in the right-hand side moves the
+solution by the d with (I − J(I − ΓH))d = c. If K solves Newton's equation on the face of x, then
 
-    Su = J(I − γH)r,    S = J − J² + γJHJ,
+    d = (I − J)c + K[(2I − J)c/Γ − H(I − J)c].
 
-and S is symmetric and semidefinite, so conjugate gradients solve it from products alone. Under a
-diagonal metric D all this holds with D⁻¹H for H, in the inner product that D defines.
+J, H and K are symmetric, which gives the transpose.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import sharding, tree
-from adasafe._jax.closure import Hoisted, hoist, jvp_of_varied
+from adasafe._jax import cache, sharding, tree
+from adasafe._jax.closure import Hoisted, frozen, hoist, jvp_of_varied
 from adasafe._jax.tree import PyTree
-from adasafe._method.iteration import stepsizes
-from adasafe._method.measure import weigh
+from adasafe._jax.vector import Vector
+from adasafe._method import scaling
+from adasafe._method.curvature import Curvature, Linear
+from adasafe._method.face import Anchor, Face, Search
 from adasafe._method.problem import Problem
 
-Linear = Callable[[PyTree], PyTree]
-POWER_STEPS = 4
+PASSES = 3  # of iterative refinement
+
+
+class Site(NamedTuple):
+    """What a solve knows of its solution. None of it has a derivative."""
+
+    problem: Problem  # as captured, so that the work on it is compiled once
+    metric: PyTree  # roughly the Hessian's diagonal, or None
+    stepsize: Array  # the solver's last
+    anchor: Anchor | None  # with a finer subgradient than −∇f(x), if the solve found one
+    solved: Array  # whether x satisfies the equation, as far as rounding allows
 
 
 class Equation(NamedTuple):
     gradient: Hoisted  # of x
-    prox: Hoisted  # of v and the stepsize
-    metric: PyTree
-    stepsize: Array  # the solver's last
-    solved: Array  # whether x satisfies the equation, as far as rounding allows
+    prox: Hoisted  # of v and the stepsizes
 
 
-def differentiable(
-    x: PyTree, problem: Problem, metric: PyTree, stepsize: Array, solved: Array
-) -> PyTree:
-    """`x`, with derivatives with respect to everything that f and the prox depend on."""
-    gradient = hoist(lambda x: problem.evaluate(x).grad, x)
-    prox = hoist(lambda v, g: tree.cast(problem.prox(v, g), x), x, stepsizes(stepsize, metric))
-    return _solution(x, Equation(gradient, prox, metric, stepsize, solved))
+def differentiable(x: PyTree, live: Problem, site: Site) -> PyTree:
+    """`x`, with derivatives with respect to everything that f and the prox of `live` depend on."""
+    prox = Curvature(live, exact_hessian=True, exact_jacobian=True).prox
+    equation = Equation(
+        hoist(lambda x: Vector(live.evaluate(x.leaves).grad), Vector(x)),
+        hoist(prox, Vector(x), Vector(x).ones()),
+    )
+    return _solution(Vector(x), equation, frozen(site)).leaves
 
 
 @jax.custom_jvp
-def _solution(x: PyTree, equation: Equation) -> PyTree:
+def _solution(x: Vector, equation: Equation, site: Site) -> Vector:
     return x
 
 
-def _solution_jvp(primals: tuple[PyTree, Equation], tangents: tuple[PyTree, Equation]) -> PyTree:
-    equation = primals[1]
+def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> PyTree:
+    _, equation, site = primals
     x = _solution(*primals)  # itself differentiable, which gives the higher derivatives
-    gamma = stepsizes(_natural_stepsize(*jax.lax.stop_gradient((x, equation))), equation.metric)
+    metric, anchor = cache.call(_geometry, frozen(x), site)
+    gamma = anchor.stepsizes
 
-    def right_side(moved: Equation) -> PyTree:
-        return moved.prox(tree.sub(x, tree.scale(gamma, moved.gradient(x))), gamma)
+    def forward(grad: Vector) -> Vector:
+        return x - (grad - frozen(grad) - anchor.subgradient) * gamma
 
-    change = jvp_of_varied(right_side, equation, tangents[1])
-    return x, _response(x, equation, gamma, _tied(change))
+    def right_side(moved: Equation) -> Vector:
+        return moved.prox(forward(moved.gradient(x)), gamma)
+
+    def system(d: Vector) -> Vector:
+        grad, turn = jax.jvp(equation.gradient, [x], [d])
+        return (
+            d - jax.jvp(lambda z: equation.prox(z, gamma), [forward(grad)], [d - turn * gamma])[1]
+        )
+
+    def solver(transposed: bool) -> PyTree:
+        return lambda _, c: cache.call(_response, site, metric, anchor, c, transposed)
+
+    change = _tied(jvp_of_varied(right_side, equation, tangents[1]))
+    return x, jax.lax.custom_linear_solve(system, change, solver(False), solver(True))
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
@@ -72,105 +92,92 @@ def _tied(change: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf + tree.like(zero, leaf), change)
 
 
-def _natural_stepsize(x: PyTree, equation: Equation) -> Array:
-    """About 1/‖H‖. Any stepsize gives the same derivative, but this one balances the system."""
-    _, hessian = jax.linearize(equation.gradient, x)
-
-    def power_step(_: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-        image = weigh(equation.metric, hessian(carry[0]), -1)
-        length = tree.norm(image)
-        return tree.scale(tree.ratio(1, length), image), length
-
-    def irregular(leaf: Array) -> Array:
-        wave = jnp.cos(jnp.arange(leaf.size, dtype=jnp.float32) * 2.4).reshape(leaf.shape)
-        return jnp.zeros_like(leaf) + wave.astype(leaf.dtype)
-
-    start = sharding.vary_together((jax.tree.map(irregular, x), equation.stepsize))
-    _, largest = jax.lax.fori_loop(0, POWER_STEPS, power_step, start)
+def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor]:
+    """A metric, and stepsizes in it. Any give the same derivative, but these balance the system."""
+    curvature, point = Curvature.of(site.problem, x.leaves), site.problem.evaluate(x.leaves)
     # A linear f has no curvature to go by; the step then moves x by about its own length.
-    slope = tree.norm(weigh(equation.metric, equation.gradient(x), -1))
-    plain = tree.ratio(tree.norm(x), slope)
-    return tree.ratio(1, largest, jnp.where(plain > 0, plain, equation.stepsize))
-
-
-def _response(x: PyTree, equation: Equation, gamma: PyTree, change: PyTree) -> PyTree:
-    """The d with (I − J(I − γH))d = change."""
-    metric = equation.metric
-    grad, hessian = jax.linearize(equation.gradient, x)
-    forward = tree.sub(x, tree.scale(gamma, grad))
-    _, jacobian = jax.linearize(lambda v: equation.prox(v, gamma), forward)
-
-    def descend(d: PyTree) -> PyTree:
-        return tree.sub(d, tree.scale(gamma, hessian(d)))
-
-    def symmetric(u: PyTree) -> PyTree:
-        ju = jacobian(u)
-        # Grouped so that, where J is a projection, a small γH is not lost against J − J².
-        return tree.add(tree.sub(ju, jacobian(ju)), jacobian(tree.scale(gamma, hessian(ju))))
-
-    def inverse(image: PyTree, source: PyTree) -> PyTree:
-        return jacobian(_conjugate_gradients(symmetric, image, source, metric))
-
-    def trusted(result: PyTree, source: PyTree) -> PyTree:
-        # A zero stays zero, so that a failed instance of a batch can be masked out of a loss.
-        silent = tree.all_of(leaf == 0 for leaf in jax.tree.leaves(source))
-        filler = jnp.where(silent, 0, jnp.nan)
-        keep = equation.solved & ~silent
-        return jax.tree.map(lambda leaf: jnp.where(keep, leaf, tree.like(filler, leaf)), result)
-
-    def solve(_: Linear, r: PyTree) -> PyTree:
-        return trusted(tree.add(r, inverse(jacobian(descend(r)), r)), r)
-
-    def transpose_solve(_: Linear, cotangent: PyTree) -> PyTree:
-        c = weigh(metric, tree.conj(cotangent), -1)  # JAX transposes without conjugating
-        w = tree.add(c, descend(inverse(jacobian(c), c)))
-        return trusted(tree.conj(weigh(metric, w)), c)
-
-    return jax.lax.custom_linear_solve(
-        lambda d: tree.sub(d, jacobian(descend(d))), change, solve, transpose_solve
+    plain = tree.ratio(tree.norm(point.grad), tree.norm(x))
+    metric = x.ones() * jnp.where(
+        plain > 0, jnp.maximum(plain, 1 / site.stepsize), 1 / site.stepsize
     )
+    if site.metric is not None:
+        metric = Vector(tree.scale(site.metric, x.ones().leaves))
+    metric = sharding.vary_like(metric, x)
+    seed = jnp.zeros((), jnp.int32)
+    metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, site.solved)
+    if site.anchor is not None:
+        return metric, site.anchor._replace(x=x)
+    return metric, Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
 
 
-class _Krylov(NamedTuple):
-    u: PyTree
-    residual: PyTree
-    direction: PyTree
-    error: Array  # the residual's squared norm
+def _response(site: Site, metric: Vector, anchor: Anchor, c: Vector, transposed: bool) -> Vector:
+    x, subgradient, gamma = anchor
+    curvature = Curvature.of(site.problem, x.leaves)
+    hessian = curvature.hessian(site.problem.evaluate(x.leaves), metric)
+    face = Face.at(curvature, x + subgradient * gamma, gamma, metric)
+
+    def fixed(v: Vector) -> Vector:
+        return v - face.jacobian(v)
+
+    if transposed:  # JAX transposes without conjugating
+        b = c.map(jnp.conj)
+        along = _along(face, hessian, metric, b, site.solved)
+        d = (fixed(b - hessian(along)) + (along + fixed(along)) / gamma).map(jnp.conj)
+    else:
+        pull = (c + fixed(c)) / gamma - hessian(fixed(c))
+        d = fixed(c) + _along(face, hessian, metric, pull, site.solved)
+    # A zero stays zero, so that a failed instance of a batch can be masked out of a loss.
+    silent = tree.all_of(leaf == 0 for leaf in jax.tree.leaves(c))
+    filler = jnp.where(silent, 0, jnp.nan)
+    return d.map(lambda leaf: jnp.where(site.solved & ~silent, leaf, tree.like(filler, leaf)))
+
+
+class _Solve(NamedTuple):
+    d: Vector
+    bend: Vector  # Gd
+    search: Search
     steps: Array
+    going: Array
 
 
-def _conjugate_gradients(operator: Linear, rhs: PyTree, source: PyTree, metric: PyTree) -> PyTree:
-    """Solve operator(u) = rhs, or return NaN. `rhs` carries the rounding error of `source`."""
+def _along(face: Face, hessian: Linear, metric: Vector, r: Vector, wanted: Array) -> Vector:
+    """The d along the face with (H + G)d = r, or NaN if there is none."""
+    eps = tree.epsilon(r)
+    unit = jnp.sqrt(face.search(r).size)
+    rounding = face.free.map(lambda free, r: jnp.where(free, r, 0), r).norm(face.weights)
+    r *= tree.ratio(1, unit)  # keeps the squares clear of underflow
+    target = jnp.maximum(
+        max(4 * eps, 1e-11),
+        4 * eps * tree.ratio(rounding, unit) * (not all(jax.tree.leaves(face.is_diagonal))),
+    )
+    most_steps = 1000 + 100 * tree.size(r)
 
-    def inner(a: PyTree, b: PyTree) -> Array:
-        return tree.dot(a, weigh(metric, b))
-
-    eps = tree.epsilon(rhs)
-    unit = jnp.sqrt(inner(source, source))
-    rhs = tree.scale(tree.ratio(1, unit), rhs)  # keeps the squares clear of underflow
-    start = inner(rhs, rhs)
-    target = jnp.maximum(max(4 * eps, 1e-11) ** 2 * start, (4 * eps) ** 2)
-    max_steps = 1000 + 10 * tree.size(rhs)
-
-    def step(now: _Krylov) -> _Krylov:
-        image = operator(now.direction)
-        curvature = inner(now.direction, image)
+    def step(now: _Solve) -> _Solve:
+        p, bend = now.search.direction, face.bending(now.search)
+        image = hessian(p) + bend
+        curvature = p @ image
         # A direction without curvature: the system is singular, and no step along it helps.
-        stuck = ~(curvature > eps**2 * inner(now.direction, now.direction))
-        length = jnp.where(stuck, 0, tree.ratio(now.error, curvature))
-        residual = tree.sub(now.residual, tree.scale(length, image))
-        error = inner(residual, residual)
-        return _Krylov(
-            u=tree.add(now.u, tree.scale(length, now.direction)),
-            residual=residual,
-            direction=tree.add(residual, tree.scale(tree.ratio(error, now.error), now.direction)),
-            error=error,
-            steps=jnp.where(stuck, jnp.inf, now.steps + 1),
-        )
+        stuck = ~(curvature > eps**2 * (p @ (p * metric)))
+        length = jnp.where(stuck, 0, tree.ratio(now.search.size, curvature))
+        search = face.search(now.search.residual - image * length, now.search)
+        going = ~stuck & (search.size > target**2) & (now.steps < most_steps)
+        return _Solve(now.d + p * length, now.bend + bend * length, search, now.steps + 1, going)
 
-    first = _Krylov(jax.tree.map(jnp.zeros_like, rhs), rhs, rhs, start, jnp.zeros((), start.dtype))
-    u = sharding.while_loop(lambda k: (k.error > target) & (k.steps < max_steps), step, first).u
-    # The recurrence's residual drifts from the true one, which alone is evidence.
-    missed = tree.sub(rhs, operator(u))
-    sound = inner(missed, missed) <= jnp.maximum(8 * eps * start, 100 * target)
-    return tree.scale(jnp.where(sound, unit, jnp.nan), u)
+    def refine(carry: tuple[_Solve, Array, Array]) -> tuple[_Solve, Array, Array]:
+        old, passes, _ = carry
+        new = sharding.while_loop(lambda now: now.going, step, old)
+        reached = new.search.size <= 100 * target**2
+        # The recurrence's residual drifts from the true one, which alone is evidence. On stiff
+        # problems that is all rounding, and the evidence is that mending it changes little.
+        search = face.search(r - hessian(new.d) - new.bend)
+        settled = (new.d - old.d).norm(metric) <= 0.01 * new.d.norm(metric)
+        sound = (search.size <= jnp.maximum(eps * 1e-3, 100 * target**2)) | (reached & settled)
+        again = reached & ~sound & (passes + 1 < PASSES)
+        return new._replace(search=search, going=again), passes + 1, sound
+
+    zero = jnp.zeros_like(unit)
+    first = _Solve(r.zeros(), r.zeros(), face.search(r), zero, wanted & (unit > 0))
+    last, _, sound = sharding.while_loop(
+        lambda carry: carry[0].going, refine, (first, jnp.zeros((), jnp.int32), unit == 0)
+    )
+    return last.d * jnp.where(sound, unit, jnp.nan)

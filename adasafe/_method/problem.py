@@ -26,21 +26,28 @@ class Blocks(Prox):
     def __call__(self, v: PyTree, stepsize: PyTree = 1.0) -> PyTree:
         if jax.tree_util.treedef_is_leaf(jax.tree.structure(stepsize)):
             stepsize = self.map(lambda _, shared=stepsize: shared)
-        return self.map(lambda part, v, step: v if part is None else part(v, step), v, stepsize)
+
+        def apply(part: Prox | None, v: PyTree, step: PyTree) -> PyTree:
+            return v if part is None else part(v, part.compact_stepsize(step))
+
+        return self.map(apply, v, stepsize)
 
     def value(self, x: PyTree) -> Array:
         """g(x), leaving out the parts that have no value."""
+        return _sum(self.map(_value_of, x), x)
 
-        def part_value(part: Prox | None, x: PyTree) -> Array | None:
-            try:
-                return None if part is None else part.value(x)
-            except NotImplementedError:
-                return None
+    def penalty(self, x: PyTree) -> Array:
+        """The same for an output of the prox, which spares the sets a projection."""
+        return _sum(self.map(penalty_of, x), x)
 
-        values = jax.tree.leaves(self.map(part_value, x))
-        return tree.total(
-            [jnp.asarray(value).astype(tree.real_dtype(x)) for value in values] or 0.0
-        )
+    def separable_leaves(self, x: PyTree) -> PyTree:
+        """For each leaf, whether g is a sum over its real coordinates."""
+
+        def of_part(part: Prox | None, x: PyTree) -> PyTree:
+            separable = part is None or part.is_separable
+            return jax.tree.map(lambda leaf: separable and not jnp.iscomplexobj(leaf), x)
+
+        return self.map(of_part, x)
 
     def coarsen_metric(self, metric: PyTree) -> PyTree:
         return self.map(lambda part, d: d if part is None else part.coarsen_metric(d), metric)
@@ -48,6 +55,21 @@ class Blocks(Prox):
     @property
     def is_zero(self) -> bool:  # type: ignore[override]
         return all(part is None for part in jax.tree.leaves(self.parts, is_leaf=is_part))
+
+
+def _value_of(part: Prox | None, x: PyTree) -> Array | None:
+    try:
+        return None if part is None else jnp.asarray(part.value(x)).astype(tree.real_dtype(x))
+    except NotImplementedError:
+        return None
+
+
+def penalty_of(part: Prox | None, x: PyTree) -> Array | None:
+    return jnp.zeros((), tree.real_dtype(x)) if part and part.is_set else _value_of(part, x)
+
+
+def _sum(values: PyTree, x: PyTree) -> Array:
+    return tree.total([jnp.zeros((), tree.real_dtype(x)), values])
 
 
 def is_part(node: Any) -> bool:

@@ -1,6 +1,7 @@
 """A tqdm bar, fed from inside the compiled loop."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 from adasafe._jax.loop import Report
 
 
-class _Bar:
+class Bar:
     """Counts iterations for one solve and finished instances for a batch. Reopens for each run."""
 
     def __init__(self) -> None:
@@ -33,19 +34,19 @@ class _Bar:
                 self._bar = self._open(desc="adasafe", total=total, unit=unit)
             figures = {"residual": np.asarray(residual), "stepsize": np.asarray(stepsize)}
             self._bar.set_postfix({k: f"{v:.2e}" for k, v in figures.items()}, refresh=False)
-            self._bar.update((int(num_iter) if count == 1 else finished) - self._bar.n)
+            self._bar.update(max((int(num_iter) if count == 1 else finished) - self._bar.n, 0))
             if finished == count:
                 self._bar.close()
                 self._bar = None
 
+    def reporter(self, state_of: Callable[[Any], Any], closes: bool = True) -> Report:
+        """Shows the pool's instance with the largest residual. Unless it `closes`, more follows."""
 
-def reporter() -> Report:
-    """Reports the instance of the pool that has the largest residual."""
-    bar = _Bar()
+        def report(carry: Any, finished: Array, count: Array) -> None:
+            pool = state_of(carry)
+            worst = jnp.argmax(pool.residual)
+            figures = pool.num_iter[worst], pool.residual[worst], pool.stepsize[worst]
+            finished = finished if closes else jnp.minimum(finished, count - 1)
+            jax.debug.callback(self.show, finished, count, *figures)
 
-    def report(pool: Any, finished: Array, count: Array) -> None:
-        worst = jnp.argmax(pool.residual)
-        figures = pool.num_iter[worst], pool.residual[worst], pool.stepsize[worst]
-        jax.debug.callback(bar.show, finished, count, *figures)
-
-    return report
+        return report

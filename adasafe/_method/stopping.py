@@ -1,4 +1,8 @@
-"""When to stop, with which status, and which point to return."""
+"""When to stop, with which status, and which point to return.
+
+A given `tol` is met by a residual: `review`. With none, a residual proves nothing, since a soft
+direction can hide any error in it. A Newton step then measures the error itself: `verdict`.
+"""
 
 from typing import NamedTuple
 
@@ -7,6 +11,7 @@ from jax import Array
 
 from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
 from adasafe._method import retry
 from adasafe._method.iteration import Iterate
 from adasafe._method.measure import Measures, weigh
@@ -16,118 +21,139 @@ RUNNING = int(Status.MAX_ITER)  # what would be reported if the loop ended here
 SETTLED = 0.01  # longer steps, relative to x, may be a flight to infinity with a fading gradient
 NOISE_ULPS = 32  # a residual within this many roundings of its terms may be all noise
 PATIENCE = 20  # steps in the noise without a better point, plus a tenth of all steps, to stall
-WARM_STEPS = 5
-TOL_DRIFT = 100  # how far the default tolerance may rise, from those first steps or to the noise
-FORGETTING = 1.1  # how fast the least curvature seen may rise again
+NEWTON_PATIENCE = 9
+FORMAT = -2.0  # format 1 has no negative number in this place
+
+
+class Accuracy(NamedTuple):
+    """What `tol=None` asks for, each relative to its own scale."""
+
+    x: float
+    gap: float  # in the objective
+    at_worst: float  # the gap that is accepted when rounding bars a smaller one
+    residual: float  # to which a model is solved, so that a curvature of 10⁻¹² hides no such gap
+
+
+def accuracy(x: PyTree) -> Accuracy:
+    if tree.epsilon(x) > 1e-10:
+        return Accuracy(x=2e-5, gap=1e-6, at_worst=3e-5, residual=1.5e-8)
+    return Accuracy(x=1e-8, gap=1e-12, at_worst=1e-9, residual=4e-12)
+
+
+def small_residual(x: PyTree, slope: Array, swing: Array) -> Array:
+    """The residual at which x is worth judging, where ‖∇f(x)‖ is `slope` and L‖x‖ is `swing`."""
+    return accuracy(x).x / 10 * (slope + swing)
+
+
+class Evidence(NamedTuple):
+    """What a Newton step found out about the point that it left. Lengths are in the metric."""
+
+    judged: Array  # the model was solved to the last digit
+    flat: Array  # or it sloped by no more than rounding, for as far as x is long
+    gap: Array  # what the step gained, or promised to
+    length: Array
+    within_rounding: Array  # in every coordinate
+    height: Array  # the size of the objective
+    size: Array  # ‖x‖
+    fog: Array  # what the rounding of x can cost in the objective
+    idle: Array  # steps in a row that found only rounding
+
+
+def within_rounding(move: Vector, x: Vector) -> Array:
+    limit = 64 * tree.epsilon(x)
+    beyond = move.map(lambda d, x: jnp.maximum(jnp.abs(d) - limit * jnp.abs(x), 0), x)
+    return beyond.sum() == 0
+
+
+def is_close(found: Evidence, x_tolerance: float, gap_tolerance: float) -> Array:
+    return (found.gap <= gap_tolerance * found.height) & (found.length <= x_tolerance * found.size)
+
+
+def is_close_enough(found: Evidence, wanted: Accuracy) -> Array:
+    """For a point that rounding keeps from getting closer."""
+    vanishes = jnp.maximum(found.gap, found.height) <= 10 * found.fog
+    return (found.gap <= wanted.at_worst * found.height) | vanishes | found.within_rounding
+
+
+def verdict(found: Evidence, wanted: Accuracy) -> Array:
+    """The status of the point that the step leads to, which is closer still."""
+    close = is_close(found, 10 * wanted.x, wanted.gap)
+    stagnant = (found.idle >= 3) & is_close_enough(found, wanted)
+    solved = (found.judged & close) | ((found.judged | found.flat) & stagnant)
+    unsolved = jnp.where(found.idle >= NEWTON_PATIENCE, int(Status.STALLED), RUNNING)
+    return jnp.where(solved, int(Status.CONVERGED), unsolved).astype(jnp.int32)
 
 
 class Monitor(NamedTuple):
+    """Stored states fix the number, the order and the types of these."""
+
     status: Array
     best_x: PyTree  # the method is not monotone, so the last point need not be the best
     best_residual: Array
-    tol: Array  # the tolerance in force
-    tol_floor: Array  # its range, a single value if the user chose it
-    tol_cap: Array
-    early_scale: Array  # the largest ‖∇f(x)‖ + L‖x‖ of the first steps
+    tol: Array  # the user's; or the largest residual at which x was found to be a solution
+    tol_is_given: Array  # 1 or 0
+    format: Array
+    judge_below: Array  # the residual at which x is next worth judging
     start_size: Array  # ‖x⁰‖
     swing: Array  # L‖x‖ at the last step that moved: the size of the terms that cancel in ∇f
-    least_swing: Array  # the same for the least L of the recent steps
+    start_value: Array  # f(x⁰)
     idle: Array  # steps in the noise since the best point
 
 
-def relative_tol(x: PyTree) -> float:
-    """The default tolerance, relative to ‖∇f(x)‖ + L‖x‖."""
-    return max(16 * tree.epsilon(x), 1e-9)
-
-
-def default_tol(x: PyTree, slope: Array, swing: Array) -> Array:
-    """The default tolerance where ‖∇f(x)‖ is `slope` and L‖x‖ is `swing`."""
-    return relative_tol(x) * (slope + swing)
-
-
-def tol_cap(early_tol: Array) -> Array:
-    """The most that the default tolerance may become, given its value near the start."""
-    return jnp.where(early_tol > 0, TOL_DRIFT * early_tol, jnp.inf)
-
-
-def watch(iterate: Iterate, tol: Array | None, cap: Array | float, valid: Array) -> Monitor:
+def watch(iterate: Iterate, tol: Array | None, valid: Array) -> Monitor:
     """The monitor before the first step. Unless `valid` and finite at x⁰, it has failed already."""
     point, dtype = iterate.point, iterate.stepsize.dtype
-    size, slope = tree.norms(x=weigh(iterate.metric, point.x), grad=point.grad).values()
-    healthy = valid & jnp.isfinite(size + slope + point.value)
-    floor, cap = (0, cap) if tol is None else (tol, tol)
+    norms = tree.norms(x=weigh(iterate.metric, point.x), grad=point.grad)
+    healthy = valid & jnp.isfinite(norms["x"] + norms["grad"] + point.value)
     return Monitor(
         status=jnp.where(healthy, RUNNING, int(Status.NONFINITE)).astype(jnp.int32),
         best_x=point.x,
         best_residual=iterate.residual,
-        tol=jnp.asarray(floor, dtype),
-        tol_floor=jnp.asarray(floor, dtype),
-        tol_cap=jnp.asarray(cap, dtype),
-        early_scale=jnp.zeros_like(size),
-        start_size=size,
-        swing=size / retry.first_guess(point, iterate.metric),
-        least_swing=jnp.full_like(size, jnp.inf),
+        tol=jnp.asarray(0 if tol is None else tol, dtype),
+        tol_is_given=jnp.asarray(tol is not None, dtype),
+        format=jnp.asarray(FORMAT, dtype),
+        judge_below=jnp.asarray(jnp.inf, dtype),
+        start_size=norms["x"],
+        swing=norms["x"] / retry.first_guess(point, iterate.metric),
+        start_value=point.value,
         idle=jnp.zeros((), jnp.int32),
     )
 
 
-def _tolerance(monitor: Monitor, iterate: Iterate, measures: Measures, measured: Array) -> Monitor:
-    """Follow the problem's scale, and set `tol` from it unless the user has."""
-    x, warm = iterate.point.x, iterate.num_iter <= WARM_STEPS
-    # The start's size keeps the tolerance above zero when the solution is the origin.
-    size = jnp.maximum(measures.size, relative_tol(x) * monitor.start_size)
-    swing = jnp.where(measured, measures.curvature * size, monitor.swing)
-    # A stiff direction's L would excuse a large residual in the soft ones.
-    least = jnp.minimum(swing, FORGETTING * monitor.least_swing)
-    least = jnp.where(measured & (swing > 0), least, monitor.least_swing)
-    # At a kink of f, L grows without bound, and the tolerance must not follow it.
-    early = measured & (warm | (monitor.early_scale == 0))
-    early_scale = jnp.maximum(monitor.early_scale, jnp.where(early, measures.slope + swing, 0))
-    monitor = monitor._replace(swing=swing, least_swing=least, early_scale=early_scale)
-    tol = default_tol(x, measures.slope, jnp.where(warm, swing, jnp.minimum(least, swing)))
-    return monitor._replace(tol=_permitted(monitor, tol))
-
-
-def _permitted(monitor: Monitor, tol: Array) -> Array:
-    cap = jnp.minimum(tol_cap(relative_tol(monitor.best_x) * monitor.early_scale), monitor.tol_cap)
-    return jnp.maximum(jnp.minimum(tol, cap), monitor.tol_floor)
-
-
 def review(
-    before: Monitor, iterate: Iterate, measures: Measures, moved: Array, max_retries: int
-) -> Monitor:
-    """Take in a trial step, after which the method is at `iterate`."""
+    monitor: Monitor, iterate: Iterate, measures: Measures, moved: Array, max_retries: int
+) -> tuple[Monitor, Array]:
+    """Take in a trial step, after which the method is at `iterate`. Also says whether to judge it."""
     x, residual, size = iterate.point.x, measures.residual, measures.size
-    measured = moved & (measures.length > 0)
-    monitor = _tolerance(before, iterate, measures, measured)
+    eps, measured = tree.epsilon(x), moved & (measures.length > 0)
+    # The start's size keeps the scale above zero when the solution is the origin.
+    reach = jnp.maximum(size, eps * monitor.start_size)
+    swing = jnp.where(measured, measures.curvature * reach, monitor.swing)
 
-    # The default tolerance rests on an L, which a long step would have measured somewhere else.
-    short = jnp.where(monitor.tol_floor == monitor.tol_cap, SETTLED, TOL_DRIFT * relative_tol(x))
-    settled = moved & (
-        measures.length <= short.astype(size.dtype) * jnp.maximum(size, monitor.start_size)
+    settled = moved & (measures.length <= SETTLED * jnp.maximum(size, monitor.start_size))
+    certified = (
+        settled & (residual <= monitor.tol) & ((monitor.tol_is_given > 0) | (monitor.tol > 0))
     )
-    certified = settled & (residual <= monitor.tol)
     better = certified | (moved & (residual < monitor.best_residual))
-    noise = NOISE_ULPS * tree.epsilon(x) * (measures.slope + monitor.swing)
-    in_noise = moved & (residual <= noise)
+    in_noise = moved & (residual <= NOISE_ULPS * eps * (measures.slope + swing))
     idle = jnp.where(better, 0, jnp.where(in_noise, monitor.idle + 1, monitor.idle))
     stalled = idle > PATIENCE + iterate.num_iter // 10
-    # The default tolerance gives way to the noise. And a warm start's first point may be fine,
-    # while the L that shows it takes a few steps to find.
-    relaxed = _permitted(monitor, jnp.minimum(noise, TOL_DRIFT * monitor.tol))
-    tol = jnp.where(stalled, relaxed, monitor.tol)
-    look_back = (moved & stalled) | (settled & (iterate.num_iter <= WARM_STEPS))
-    converged = certified | (look_back & (monitor.best_residual <= tol))
+    # A warm start's first point may meet `tol`, while the step that led to it was long.
+    met_before = (monitor.tol_is_given > 0) & (monitor.best_residual <= monitor.tol)
+    converged = certified | (met_before & ((moved & stalled) | (settled & (iterate.num_iter <= 5))))
     limit = retry.ceiling(size)
     escaped = measured & ((size > limit**0.5) | (iterate.stepsize >= limit))
 
     status = jnp.where(stalled, int(Status.STALLED), monitor.status)
     status = jnp.where(converged, int(Status.CONVERGED), status)
     status = jnp.where(escaped | (iterate.retries > max_retries), int(Status.NONFINITE), status)
+    status = jnp.where(monitor.status == RUNNING, status, monitor.status)
+    small = residual <= jnp.minimum(small_residual(x, measures.slope, swing), monitor.judge_below)
+    suspect = ((status == RUNNING) & settled & small) | (moved & (status == int(Status.STALLED)))
     return monitor._replace(
-        status=jnp.where(monitor.status == RUNNING, status, monitor.status),
+        status=status,
         best_x=tree.where(better, x, monitor.best_x),
         best_residual=jnp.where(better, residual, monitor.best_residual),
-        tol=jnp.where(moved, tol, before.tol),
+        swing=swing,
         idle=idle,
-    )
+    ), suspect & (monitor.tol_is_given == 0)

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from adasafe._jax import tree
 from adasafe._jax.node import Node, Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.losses import _design as design
+
+TAME = 1e15  # its square is finite in float32
 
 
 class Loss(Node):
@@ -70,6 +73,44 @@ class Loss(Node):
                     f"`weights` has shape {self.weights.shape} but `A` has {rows} rows; pass one "
                     "weight per row."
                 )
+            self._clear_missing_entries()
+
+    def _clear_missing_entries(self) -> None:
+        """A NaN in a row of weight zero would reach the gradient, as NaN times zero."""
+        if not tree.is_traced(self.A) and design.is_finite(self.A):
+            return
+        if not tree.is_traced(self.weights):
+            self._set(A=design.zeroed(self.A, self.weights == 0, only_missing=True))
+            return
+        # One matrix serves every set of weights under vmap; those that use a bad row fail.
+        everywhere = jnp.ones(self.weights.shape, bool)
+        used = design.has_missing(self.A) & (self.weights != 0)
+        self._set(
+            A=design.zeroed(self.A, everywhere, only_missing=True),
+            weights=jnp.where(used, jnp.nan, self.weights.astype(float)),
+        )
+
+    def _counted_targets(self) -> Array:
+        """The targets, with a 1 wherever the weight is zero. Every loss accepts that value."""
+        if self.weights is None:
+            return self._target
+        if tree.is_traced((self.weights, self._target)):
+            return jnp.where(self.weights == 0, jnp.ones_like(self._target), self._target)
+        with jax.ensure_compile_time_eval():
+            return jnp.where(self.weights == 0, jnp.ones_like(self._target), self._target)
+
+    def without_ignored_rows(self) -> Self:
+        """The same function of x, with harmless numbers in the rows of weight zero."""
+        if self.weights is None:
+            return self
+        ignored, target = self.weights == 0, self._target
+        blank = jnp.where(jnp.expand_dims(ignored, range(1, target.ndim)), 0, target)
+        return self.with_fields(A=design.zeroed(self.A, ignored), **{self._target_name: blank})
+
+    def with_fields(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        changed._set(**fields)
+        return changed
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         if self.weights is not None:
@@ -79,7 +120,20 @@ class Loss(Node):
         """The loss at `x`, which is `(coefficients, intercept)` if there is an intercept."""
         coefficients, intercept = self.split(x)
         loss = self.astype(coefficients.dtype)
-        return loss.total(loss.predict(coefficients, intercept))
+        z = loss.predict(coefficients, intercept)
+        if loss.weights is None:
+            return loss.total(z)
+        # A row of weight zero keeps its term, which is the derivative in that weight, if it is tame.
+        seen = jax.lax.stop_gradient(z)
+        size = jnp.abs(jax.lax.stop_gradient(loss._terms(seen)))
+        size = jnp.sum(size.reshape(len(z), -1), 1) + jnp.sum(jnp.abs(seen).reshape(len(z), -1), 1)
+        wild = (loss.weights == 0) & ~(size < TAME)
+
+        def tamed(per_row: Array) -> Array:
+            return jnp.where(jnp.expand_dims(wild, range(1, per_row.ndim)), 0, per_row)
+
+        loss = loss.with_fields(**{self._target_name: tamed(loss._target)})
+        return jnp.sum(loss.weighted(tamed(loss._terms(tamed(z)))))
 
     def split(self, x: PyTree) -> tuple[Array, Array | None]:
         is_sequence = isinstance(x, tuple | list)
@@ -102,12 +156,9 @@ class Loss(Node):
         return coefficients, design.as_real_array("x0", x[1]).astype(coefficients.dtype)
 
     def astype(self, dtype: np.dtype) -> Self:
-        converted = copy.copy(self)
         numbers = {k: v for k, v in vars(self).items() if k in ("b", "y", "delta", "weights")}
-        converted._set(
-            A=design.astype(self.A, dtype), **jax.tree.map(lambda v: jnp.asarray(v, dtype), numbers)
-        )
-        return converted
+        numbers = jax.tree.map(lambda v: jnp.asarray(v, dtype), numbers)
+        return self.with_fields(A=design.astype(self.A, dtype), **numbers)
 
     def weighted(self, per_row: Array) -> Array:
         if self.weights is None:

@@ -96,16 +96,15 @@ class Logistic(Loss):
             y = y.astype(float)
             return ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
 
-        found = ""
-        if not tree.is_traced(self.y) and not binary(sharding.within_reach(self.y)):
-            own = np.concatenate([shard.data for shard in self.y.addressable_shards], dtype=float)
-            labels = ", ".join(f"{label:g}" for label in np.unique(own)[:6])
-            found = f", not [{labels}]"
+        y, found = self._counted_targets(), ""
+        if not tree.is_traced(y) and not binary(sharding.within_reach(y)):
+            own = np.concatenate([shard.data for shard in y.addressable_shards], dtype=float)
+            found = f", not [{', '.join(f'{label:g}' for label in np.unique(own)[:6])}]"
         message = (
             f"`y` must hold the labels 0/1, -1/1 or booleans{found}; pass y == positive_label, or "
             "use Multinomial for more classes."
         )
-        yield Requirement(binary, (self.y,), message)
+        yield Requirement(binary, (y,), message)
 
     def _signed(self, values: Array) -> Array:
         return jnp.where(self.y > 0, -values, values)
@@ -131,7 +130,7 @@ class Poisson(Loss):
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
-        yield non_negative("y", self.y)
+        yield non_negative("y", self._counted_targets())
 
     def _terms(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
@@ -158,16 +157,17 @@ class Multinomial(Loss):
 
     def _prepare(self) -> None:
         super()._prepare()
-        highest = 0
-        if not tree.is_traced(self.y):
-            y = sharding.within_reach(self.y)
-            highest = y.max(initial=0, where=y == y)
+        # Where the weights are traced, every row may count.
+        y, highest = self.y if tree.is_traced(self.weights) else self._counted_targets(), 0
+        if not tree.is_traced(y):
+            y = sharding.within_reach(y)
+            highest = y.max(initial=0, where=abs(y) < np.inf)
         self._set(_least_classes=int(highest) + 1)
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
         message = "`y` must hold the classes 0, 1, 2, …; use np.unique(y, return_inverse=True)."
-        yield Requirement(lambda y: (y >= 0) & (y % 1 == 0), (self.y,), message)
+        yield Requirement(lambda y: (y >= 0) & (y % 1 == 0), (self._counted_targets(),), message)
 
     def _outputs(self, coefficients: Array) -> tuple[int, ...]:
         columns = coefficients.shape[1] if coefficients.ndim == 2 else 0

@@ -116,6 +116,27 @@ def astype(A: Design, dtype: np.dtype) -> Design:
     return A.astype(dtype)
 
 
+def is_finite(A: Design) -> bool:
+    """For a matrix that is not traced."""
+    with jax.ensure_compile_time_eval():
+        return bool(jnp.all(jnp.isfinite(A.values if isinstance(A, Sparse) else A)))
+
+
+def has_missing(A: Design) -> Array:
+    """For each row, whether it holds a NaN or an infinity."""
+    if not isinstance(A, Sparse):
+        return ~jnp.all(jnp.isfinite(A), axis=1)
+    return jnp.zeros(A.shape[0], bool).at[A.rows].max(has_missing(A.values))
+
+
+def zeroed(A: Design, rows: Array, only_missing: bool = False) -> Any:
+    """With zeros in the marked rows: everywhere, or only for NaN and infinities."""
+    if isinstance(A, Sparse):
+        return dataclasses.replace(A, values=zeroed(A.values, rows[A.rows], only_missing))
+    marked = rows[:, None] & ~jnp.isfinite(A) if only_missing else rows[:, None]
+    return jnp.where(marked, jnp.zeros((), A.dtype), A)
+
+
 def entries(A: Design) -> int:
     """How many numbers a product reads."""
     return A.values.size if isinstance(A, Sparse) else A.size

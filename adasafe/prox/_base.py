@@ -59,6 +59,10 @@ class Prox(Node):
         """
         return metric if self.is_separable else uniform_metric(metric)
 
+    def compact_stepsize(self, stepsize: PyTree) -> PyTree:
+        """The stepsizes from a coarsened metric, spelled out or not, as this map takes them."""
+        return stepsize if self.is_separable else tree.least(stepsize)
+
     def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
         """g as l1·|x| + ½ l2·x² + group·‖x's group‖ between lower and upper; None if it is not.
 

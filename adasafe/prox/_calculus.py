@@ -28,6 +28,9 @@ class _Derived(Prox):
     def coarsen_metric(self, metric: PyTree) -> PyTree:
         return self.prox.coarsen_metric(metric)
 
+    def compact_stepsize(self, stepsize: PyTree) -> PyTree:
+        return self.prox.compact_stepsize(stepsize)
+
     if not TYPE_CHECKING:
 
         @property

@@ -120,6 +120,9 @@ class _Grouped(Prox):
         sizes = jnp.bincount(labels, length=self.num_groups).astype(flat.dtype)
         return unravel(tree.ratio(sums, sizes)[labels])
 
+    def compact_stepsize(self, stepsize: PyTree) -> PyTree:
+        return stepsize
+
     def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
         if not isinstance(x, jax.Array):
             return None

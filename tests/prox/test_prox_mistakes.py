@@ -93,7 +93,7 @@ def test_traced_labels_must_match_the_strengths():
         (lambda: prox.Scaled(prox.L1, 1.0), "the class L1"),
         (lambda: prox.Scaled((prox.L1(1.0), None), 1.0), "`prox` is a tuple"),
         (lambda: prox.Projection(1.0), "`project`"),
-        (lambda: prox.Projection(lambda v: v[0])(ONES), "keep the shape"),
+        (lambda: prox.Projection(lambda v: v[0])(ONES), "must return the structure and shapes"),
     ],
 )
 def test_wrong_shapes_and_types(call, words):

@@ -1,0 +1,223 @@
+"""The default route: the safeguarded iteration, with a Newton step between its steps.
+
+Whatever a Newton step proposes, the guarantee stands. The j-th one that is taken must have a
+residual within a bound that falls like 1/j². So either their residuals tend to zero, or there is a
+last one, after which the run is Algorithm 1 in a fixed metric, which converges from any start.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import loop, sharding, tree
+from adasafe._jax.vector import Vector
+from adasafe._method import driver, flight, iteration, newton, progress, stopping
+from adasafe._method.curvature import Curvature
+from adasafe._method.driver import Outcome, Settings, State
+from adasafe._method.face import Anchor
+from adasafe._method.measure import Point
+from adasafe._method.problem import Problem
+from adasafe._method.stopping import RUNNING, Evidence
+from adasafe._solution import Status, Trace
+
+FIRST_STEPS = 4
+MOST_STEPS = 1024  # between two Newton steps; the number doubles with each one that is refused
+BATCH_LEAD = 1000  # plain steps that a batch takes first: they pool well, and Newton steps do not
+PRODUCTS_PER_ITERATION = 10  # so that `max_iter` bounds the whole work
+FREE_JUMPS, BOUND_FROM = 50, 1000  # the bound is the worst residual of the first, times (this/j)²
+
+
+class Run(NamedTuple):
+    state: State
+    anchor: Anchor  # of the state's point
+    lowest: tuple[Point, Anchor]  # where the last Newton step ended, or began if it was refused
+    memory: newton.Memory
+    steps_due: Array  # of the iteration, before the next Newton step
+    failures: Array  # Newton steps refused in a row
+    jumps: Array  # Newton steps taken
+    worst_residual: Array  # among the first of them
+    gain: Array  # in the objective, by all of them
+    evidence: Evidence  # from the last one
+    concluded: Array  # whether Newton steps have no more to give
+
+
+def minimise(problem: Problem, start: Point, settings: Settings, warm: bool = False) -> Outcome:
+    """`warm` says that the start is probably a solution."""
+    bar = progress.Bar() if settings.progress else None
+    state = driver.begin(start, settings)
+    if not warm:
+        state = _lead_in(problem, state, settings, bar)
+    run = begin(state, judging=warm and settings.tol is None, steps=1 if warm else FIRST_STEPS)
+    origin = tree.epsilon(start.x) * tree.norm(start.x)
+    plan = Plan(Curvature.of(problem, start.x), settings, origin)
+    report = bar and bar.reporter(lambda run: run.state)
+    run = loop.run(plan.is_running, plan.turn, run, burst=1, report=report)
+
+    state, outcome = run.state, driver.outcome(run.state)._replace(metric=run.memory.metric.leaves)
+    if settings.tol is not None:
+        return outcome
+    status = flight.checked(problem, state.iterate.point, run.anchor, state.monitor)
+    # A residual says little here. Newton steps lower the objective, so the best point is the last.
+    point, anchor = _lower(run)
+    residual = anchor.residual(Vector(point.grad))
+    residual = jnp.where(state.num_iter > 0, residual, jnp.inf)
+    tol = jnp.where(status == int(Status.CONVERGED), residual, 0)
+    return outcome._replace(x=point.x, status=status, residual=residual, tol=tol, anchor=anchor)
+
+
+def _lead_in(problem: Problem, state: State, settings: Settings, bar: progress.Bar | None) -> State:
+    limit = jnp.minimum(settings.max_iter // 2, BATCH_LEAD)
+
+    def running(carry: tuple[State, Array]) -> Array:
+        state, suspect = carry
+        return ~state.done & ~suspect & (state.num_iter < limit)
+
+    def attempt(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, suspect = driver.attempt(problem, settings.rule, carry[0], running(carry))
+        return state, suspect | carry[1]
+
+    report = bar and bar.reporter(lambda carry: carry[0], closes=False)
+    first = state, jnp.array(False)
+    state, _ = loop.run(running, attempt, first, report=report, only_batched=True)
+    return driver.reopened(state, state.status == int(Status.STALLED))
+
+
+def begin(state: State, judging: bool, steps: int) -> Run:
+    iterate, x = state.iterate, Vector(state.x)
+    metric = x.ones()
+    if iterate.metric is not None:
+        metric = Vector(tree.scale(iterate.metric, metric.leaves))
+    zero, count, no = jnp.zeros_like(iterate.stepsize), jnp.zeros((), jnp.int32), jnp.array(False)
+    anchor = Anchor(x, x.zeros(), x.ones())
+    return Run(
+        state=state._replace(iterate=iterate._replace(metric=metric.leaves)),
+        anchor=anchor,
+        lowest=(iterate.point._replace(value=zero + jnp.inf), anchor),
+        memory=newton.begin(metric, jnp.array(judging)),
+        steps_due=jnp.where(state.num_iter > 0, 1, steps).astype(jnp.int32),
+        failures=count,
+        jumps=count,
+        worst_residual=zero,
+        gain=zero,
+        evidence=Evidence(no, no, zero, zero, no, zero, zero, zero, count),
+        concluded=no,
+    )
+
+
+class Plan(NamedTuple):
+    """What stays fixed during a run."""
+
+    curvature: Curvature
+    settings: Settings
+    origin: Array  # the size below which x counts as zero
+    only_judges: bool = False
+
+    @property
+    def budget(self) -> Array:
+        """Of Hessian products."""
+        iterations = jnp.clip(self.settings.max_iter, 20, 10**8).astype(jnp.int32)
+        return PRODUCTS_PER_ITERATION * iterations
+
+    def is_running(self, run: Run) -> Array:
+        iterations_left = run.state.num_iter < self.settings.max_iter
+        return ~run.state.done & iterations_left & (run.memory.products < self.budget)
+
+    def turn(self, run: Run) -> Run:
+        run = sharding.while_loop(
+            lambda run: self.is_running(run) & (run.steps_due > 0), self._iterate, run
+        )
+        run = run._replace(steps_due=jnp.full_like(run.steps_due, driver.BURST))
+        return sharding.apply_if(self._wants_jump(run), self._jump, run)
+
+    def _wants_jump(self, run: Run) -> Array:
+        return self.is_running(run) & ~run.concluded
+
+    def _iterate(self, run: Run) -> Run:
+        problem, before = self.curvature.problem, run.state.iterate
+        state, _ = driver.attempt(problem, self.settings.rule, run.state, jnp.array(True))
+        moved, x = state.num_iter > before.num_iter, Vector(state.x)
+        stepsizes = before.next_stepsize / Vector(before.metric)
+        subgradient = (Vector(iteration.forward_point(before)) - x) / stepsizes
+        return run._replace(
+            state=state,
+            anchor=tree.where(moved, Anchor(x, subgradient, stepsizes), run.anchor),
+            steps_due=run.steps_due - moved.astype(jnp.int32),
+        )
+
+    def _jump(self, run: Run) -> Run:
+        base, memory, tol = _lower(run), run.memory, self.settings.tol
+        # Until it is measured, the curvature is taken to be what the stepsize implies.
+        metric = tree.where(memory.products == 0, 1 / run.anchor.stepsizes, memory.metric)
+        aim = newton.Aim(tol, self.origin, self.budget, self.only_judges)
+        jump, memory = newton.step(
+            self.curvature, *base, memory._replace(metric=metric), aim, self._wants_jump(run)
+        )
+        residual = jump.anchor.residual(Vector(jump.point.grad))
+        j = run.jumps.astype(residual.dtype) + 1
+        bound = jnp.where(j <= FREE_JUMPS, jnp.inf, run.worst_residual * (BOUND_FROM / j) ** 2)
+        taken = jump.sound & (residual < bound)
+        worst = jnp.maximum(run.worst_residual, jnp.where(taken & (j <= FREE_JUMPS), residual, 0))
+
+        status = stopping.verdict(jump.evidence, stopping.accuracy(metric))
+        concluded = status != RUNNING
+        point, anchor = tree.where(taken, (jump.point, jump.anchor), base)
+        spent = memory.products - run.memory.products + 1
+        state = run.state._replace(num_grad=run.state.num_grad + spent)
+        restarts = taken | concluded  # a verdict is on the base, which may not be the iterate
+        state = tree.where(restarts, self._restarted(state, point, anchor, memory.metric), state)
+        if tol is None:
+            state = state._replace(monitor=state.monitor._replace(status=status))
+
+        failures = jnp.where(taken | jump.evidence.flat, 0, run.failures + 1)
+        steps = jnp.minimum(1 << jnp.clip(failures - 1, 0, 20), MOST_STEPS)
+        # In the noise, a step of the iteration would undo what the model could resolve.
+        steps = jnp.where(memory.judging & (failures == 0) & ~concluded, 0, steps)
+        return Run(
+            state=state,
+            anchor=tree.where(restarts, anchor, run.anchor),
+            lowest=(point, anchor),
+            memory=memory,
+            steps_due=steps.astype(jnp.int32),
+            failures=failures,
+            jumps=run.jumps + taken.astype(jnp.int32),
+            worst_residual=worst,
+            gain=run.gain + jnp.where(taken, jump.gain, 0),
+            evidence=jump.evidence,
+            concluded=concluded,
+        )
+
+    def _restarted(self, state: State, point: Point, anchor: Anchor, metric: Vector) -> State:
+        """The iteration, begun anew at another point and in another metric."""
+        old, coarse = state.iterate, self.curvature.coarsen(metric)
+        residual, count = anchor.residual(Vector(point.grad)), tree.size(metric)
+        # In a metric that gives the Hessian rows of norm 1, its largest eigenvalue is 1 to √n.
+        carried = old.next_stepsize * (coarse / Vector(old.metric)).sum() / count
+        stepsize = jnp.clip(carried, 0.5 / jnp.sqrt(count), 2)
+        iterate = old._replace(
+            point=point,
+            metric=coarse.leaves,
+            stepsize=stepsize,
+            next_stepsize=stepsize,
+            proposal=jnp.full_like(stepsize, jnp.inf),
+            rule_state=self.settings.rule.start(point.x),
+            residual=residual,
+            num_iter=old.num_iter + 1,
+        )
+        trace = state.trace
+        if trace is not None:
+            objective = point.value + self.curvature.problem.prox.value(point.x)
+            whole = jnp.ones_like(residual)
+            entry = Trace(residual, whole, iterate.proposal, objective, state.num_grad)
+            trace = driver.record(trace, old.num_iter, entry, jnp.array(True))
+        idle = jnp.zeros_like(state.monitor.idle)
+        monitor = state.monitor._replace(best_x=point.x, best_residual=residual, idle=idle)
+        return State(iterate, monitor, state.num_grad, trace)
+
+
+def _lower(run: Run) -> tuple[Point, Anchor]:
+    """The iteration's point, unless it has climbed above the last Newton step's, as it may."""
+    here, (point, anchor) = run.state.iterate.point, run.lowest
+    least_rise = here.value - point.value + anchor.subgradient @ (run.anchor.x - anchor.x)
+    climbed = least_rise > tree.epsilon(here.x) ** 0.5 * jnp.abs(point.value)
+    return tree.where(climbed, run.lowest, (here, run.anchor))

@@ -1,0 +1,104 @@
+"""The smooth piece of g around a point, and conjugate gradients along it.
+
+If the prox turns z into x with stepsizes Γ, then v = (z − x)/Γ is a subgradient at x, and the
+prox's Jacobian J describes g there. The piece runs along the range of J, and along p = Jq the
+subgradient changes at the rate Gp = (q − p)/Γ. So Newton's equation (H + G)d = r can be solved
+for any prox from products with H and J.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import tree
+from adasafe._jax.vector import Vector
+from adasafe._method.curvature import Curvature, Linear
+
+
+class Anchor(NamedTuple):
+    """An output of the prox. Its subgradient is known to about ε|x| / stepsizes."""
+
+    x: Vector
+    subgradient: Vector
+    stepsizes: Vector
+
+    def residual(self, grad: Vector) -> Array:
+        """The certificate, as `measure` gives it for a step of the iteration."""
+        norms = tree.norms(slack=grad + self.subgradient, x=self.x / self.stepsizes, grad=grad)
+        return norms["slack"] + tree.epsilon(grad) / 2 * (norms["x"] + norms["grad"])
+
+
+class Search(NamedTuple):
+    """The state of conjugate gradients."""
+
+    residual: Vector
+    direction: Vector  # p
+    preimage: Vector  # q
+    size: Array  # the residual's squared norm in the preconditioner; also its product with p
+
+
+class Face(NamedTuple):
+    x: Vector
+    subgradient: Vector
+    stepsizes: Vector
+    jacobian: Linear
+    is_diagonal: Vector  # for each leaf, whether J is
+    free: Vector  # whether each coordinate can move at all
+    weights: Vector  # about 1/(H + G), entry by entry
+    magnitude: Vector  # of the numbers whose rounding x carries
+
+    @classmethod
+    def at(cls, curvature: Curvature, z: Vector, stepsizes: Vector, metric: Vector) -> "Face":
+        x, jacobian = curvature.jacobian(z, stepsizes)
+        is_diagonal = Vector(curvature.problem.prox.separable_leaves(z.leaves))
+        probe = is_diagonal.map(lambda d, noise: jnp.ones_like(noise) if d else noise, z.noise(0))
+        image = jacobian(probe)
+        free = image.map(lambda leaf: leaf != 0)
+
+        def weight(diagonal: bool, probe: Array, j: Array, gamma: Array, d: Array) -> Array:
+            if diagonal:
+                return jnp.where(j != 0, 1 / (j * d + (1 - j) / gamma), 0)
+            bend = tree.ratio(tree.dot(j, probe - j), tree.dot(j, j))  # the mean of ΓG
+            return 1 / (d + jnp.maximum(bend, 0) / gamma)
+
+        def magnitude(diagonal: bool, x: Array, z: Array, j: Array) -> Array:
+            return jnp.abs(x) + jnp.abs(j * z if diagonal else jnp.where(j != 0, z, 0))
+
+        return cls(
+            x=x,
+            subgradient=(z - x) / stepsizes,
+            stepsizes=stepsizes,
+            jacobian=jacobian,
+            is_diagonal=is_diagonal,
+            free=free,
+            weights=is_diagonal.map(weight, probe, image, stepsizes, metric),
+            magnitude=is_diagonal.map(magnitude, x, z, image),
+        )
+
+    def across(self, r: Vector) -> Vector:
+        """The part of r that no move along the face can answer."""
+        return self.is_diagonal.map(
+            lambda diagonal, r, jr, free: jnp.where(free, 0, r) if diagonal else r - jr,
+            r,
+            self.jacobian(r),
+            self.free,
+        )
+
+    def search(self, residual: Vector, last: Search | None = None) -> Search:
+        """The preconditioned residual, made conjugate to the `last` direction."""
+        along = self.is_diagonal.map(
+            lambda diagonal, r, jr: r if diagonal else jr, residual, self.jacobian(residual)
+        )
+        preimage = along * self.weights
+        direction = self.jacobian(preimage)
+        size = jnp.maximum(residual @ direction, 0)
+        if last is not None:
+            momentum = tree.ratio(size, last.size)
+            direction += last.direction * momentum
+            preimage += last.preimage * momentum
+        return Search(residual, direction, preimage, size)
+
+    def bending(self, search: Search) -> Vector:
+        """Gp."""
+        return (search.preimage - search.direction) / self.stepsizes

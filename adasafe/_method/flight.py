@@ -1,0 +1,34 @@
+"""Tell a minimiser from a point so far out that f's slope has rounded to zero."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import sharding, tree
+from adasafe._method.face import Anchor
+from adasafe._method.measure import Point
+from adasafe._method.problem import Problem
+from adasafe._method.stopping import Monitor
+from adasafe._solution import Status
+
+MULTIPLES = (0.0, 0.5, 2.0)
+
+
+def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) -> Array:
+    """The status, made NONFINITE if f fades away along the ray through x, as on separable data."""
+    eps, x = tree.epsilon(point.x), anchor.x
+    ended = (monitor.status == int(Status.CONVERGED)) | (monitor.status == int(Status.STALLED))
+    suspect = ended & (jnp.abs(point.value) < eps**0.5 * jnp.abs(monitor.start_value))
+    multiples = jnp.array(MULTIPLES, point.value.dtype)
+
+    def measure(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, rises = carry
+        there = tree.cast(problem.prox((x * multiples[index]).leaves, eps**2), point.x)
+        rise = problem.f(there)[0].astype(rises.dtype) - point.value
+        return index + 1, rises.at[index].set(rise)
+
+    first = sharding.vary_like((jnp.zeros((), jnp.int32), jnp.zeros_like(multiples)), x)
+    _, rises = sharding.while_loop(lambda c: suspect & (c[0] < len(MULTIPLES)), measure, first)
+    origin, halfway, beyond = jax.numpy.unstack(rises)
+    fades = (halfway > 0) & (halfway < 0.01 * origin) & (beyond + anchor.subgradient @ x <= 0)
+    return jnp.where(suspect & fades, int(Status.NONFINITE), monitor.status)

@@ -1,0 +1,204 @@
+"""One Newton step in a trust region: whether to take it, and what it says of the point it left."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import tree
+from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector, dots
+from adasafe._method import scaling, stopping, subproblem
+from adasafe._method.curvature import Curvature
+from adasafe._method.face import Anchor
+from adasafe._method.measure import Point
+from adasafe._method.problem import Blocks, penalty_of
+from adasafe._method.stopping import Evidence
+from adasafe.prox._base import Prox
+
+RESCALE_AFTER = 60  # products, so that probes cost under a tenth of all
+STEP_BUDGET = 200  # products after which the model is renewed, unless it is to judge the point
+FORCING = (1e-4, 0.3)  # the range of the factor by which a step reduces the residual
+NOISE_ULPS = 8
+NEAR = 1e3  # times the gap that is sought: from here the next step may be the last
+
+
+class Aim(NamedTuple):
+    tol: Array | None
+    origin: Array  # the size below which x counts as zero
+    budget: Array  # of products, over all steps
+    only_judges: bool  # whether to stop as soon as the point is known to be no solution
+
+
+class Memory(NamedTuple):
+    metric: Vector
+    scaled_at: Array  # the count of products when the metric was last refined
+    scaled_height: Array  # the objective's size then; infinite if no curvature was found
+    radius: Array
+    forcing: Array
+    judging: Array  # whether the next model is solved to the last digit, for a verdict
+    last_length: Array
+    idle: Array  # steps in a row that found only rounding
+    products: Array
+
+
+class Jump(NamedTuple):
+    point: Point
+    anchor: Anchor
+    gain: Array  # in f + g
+    sound: Array  # whether it is an improvement, as far as rounding shows
+    evidence: Evidence
+
+
+class Scales(NamedTuple):
+    """Lengths are in the metric, so their squares are in the objective's units."""
+
+    height: Array  # the size of the objective
+    size: Array  # ‖x‖
+    fog: Array  # what the rounding of x can cost in the objective
+    depth: Array  # the size of the terms that cancel in ∇f
+    residual: Array
+    raw_residual: Array  # in the user's variables
+    stretch: Array  # how much longer x is in this metric than in the last
+
+
+def begin(metric: Vector, judging: Array) -> Memory:
+    zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, tree.real_dtype(metric))
+    forcing = jnp.full_like(unknown, 0.1)
+    return Memory(metric, zero, unknown, unknown, forcing, judging, unknown, zero, zero)
+
+
+def step(
+    curvature: Curvature, point: Point, anchor: Anchor, old: Memory, aim: Aim, wanted: Array
+) -> tuple[Jump, Memory]:
+    problem, x = curvature.problem, anchor.x
+    eps, accuracy = tree.epsilon(x), stopping.accuracy(x)
+    hessian = curvature.hessian(point, old.metric)
+    # A sum that cancels must not set the scale.
+    height = jnp.abs(point.value + problem.prox.penalty(point.x))
+    height = jnp.maximum(height, 0.01 * jnp.abs(point.value))
+
+    # A verdict rests on the metric, so that must be from about here.
+    stale = ~((height >= old.scaled_height / 2) & (height <= 2 * old.scaled_height))
+    due = stale & (old.judging | (old.scaled_height == jnp.inf))
+    due = wanted & (due | (old.products - old.scaled_at >= RESCALE_AFTER))
+    metric, probes, curved = scaling.refine(old.metric, point, hessian, old.products, due)
+    products = old.products + probes
+    here = _scales(point, anchor, metric, old.metric, height, aim.origin)
+    extent = jnp.maximum(here.size, jnp.sqrt(height))
+    radius = jnp.where(extent > 0, extent, here.residual)
+    radius = jnp.where(old.radius < jnp.inf, old.radius * here.stretch, radius)
+    least_radius = 100 * eps * here.size
+    radius = jnp.maximum(radius, least_radius)
+
+    finest, target = here.depth * accuracy.residual, old.forcing * here.residual
+    if aim.tol is not None:
+        finest = here.depth * eps / 8
+        target = jnp.maximum(target, 0.3 * here.residual * tree.ratio(aim.tol, here.raw_residual))
+    in_noise = here.residual <= NOISE_ULPS * eps * (here.size + here.depth)
+    judging = old.judging | in_noise | (target <= finest)
+    refuting = NEAR * (accuracy.at_worst * height + here.fog)
+    task = subproblem.Task(
+        curvature=curvature,
+        hessian=hessian,
+        anchor=anchor,
+        grad=Vector(point.grad),
+        metric=metric,
+        target=jnp.where(judging, finest, target),
+        radius=radius,
+        enough=refuting if aim.only_judges else jnp.full_like(refuting, jnp.inf),
+        soft_budget=jnp.where(judging, aim.budget, STEP_BUDGET),
+        budget=aim.budget - products,
+    )
+    model = subproblem.minimise(task, wanted)
+
+    trial, move = problem.evaluate(model.end.x.leaves), model.end.x - x
+    length = move.norm(metric)
+    gain = -_change(problem.prox, point, trial, anchor, model.end, jnp.sqrt(height) * here.size)
+    gap, slack = jnp.maximum(jnp.abs(model.gain), gain), here.fog + eps**2 * height
+    reliable = judging & (due | ~stale)
+    level = gap <= 2 * eps * here.depth * radius + slack
+    flat = reliable & model.at_radius & (radius >= extent / 2) & level
+    sound = (gain >= 0.01 * jnp.maximum(model.gain, 0) - slack) & ~flat
+
+    small = gap <= jnp.maximum(10 * here.fog, accuracy.gap * height)
+    stuck = flat | (~sound & (radius <= least_radius))
+    idling = stuck | (judging & small & ~model.at_radius & (length >= 0.9 * old.last_length))
+    idle = jnp.where(idling, old.idle + 1, jnp.where(sound & ~small, 0, old.idle))
+    unmoved = stopping.within_rounding(move, x)
+    judged = reliable & model.solved
+    evidence = Evidence(judged, flat, gap, length, unmoved, height, here.size, here.fog, idle)
+
+    # A step that is lost in rounding says nothing of the model.
+    poor = (
+        (gain < 0.25 * model.gain - slack) & ~flat & (model.at_radius | ~(length <= least_radius))
+    )
+    good = model.at_radius & (gain > 0.5 * model.gain - slack) & ~flat
+    shrunk = jnp.fmin(radius, length) / jnp.where(sound, 2, 4).astype(radius.dtype)
+    misfit = tree.ratio((Vector(trial.grad) - model.grad).dual_norm(metric), here.residual)
+    forcing = jnp.clip(jnp.maximum(misfit, old.forcing / 5), *FORCING)
+    near = (gap <= NEAR * accuracy.gap * height) & ~model.at_radius & (aim.tol is None)
+    return Jump(trial, model.end, gain, sound, evidence), Memory(
+        metric=metric,
+        scaled_at=jnp.where(due, products, old.scaled_at),
+        scaled_height=jnp.where(due, jnp.where(curved, height, jnp.inf), old.scaled_height),
+        radius=jnp.where(poor, shrunk, jnp.where(good, 4 * radius, radius)),
+        forcing=jnp.where(sound, forcing, FORCING[1]),
+        judging=(sound & (judging | near)) | flat,
+        last_length=jnp.where(judging & sound, length, 0),
+        idle=idle,
+        products=products + model.products,
+    )
+
+
+def _scales(
+    point: Point, anchor: Anchor, metric: Vector, old_metric: Vector, height: Array, origin: Array
+) -> Scales:
+    x, slack = anchor.x, Vector(point.grad) + anchor.subgradient
+    squares = dots(
+        size=(x, x * metric),
+        old_size=(x, x * old_metric),
+        raw_size=(x, x),
+        residual=(slack, slack / metric),
+        raw_residual=(slack, slack),
+    )
+    norms = {name: jnp.sqrt(square) for name, square in squares.items()}
+    size = norms["size"] * jnp.maximum(tree.ratio(origin, norms["raw_size"]), 1)
+    fog = (2 * tree.epsilon(x) * size) ** 2
+    # A constant in f must not set the scale either.
+    depth = jnp.sqrt(2 * jnp.maximum(jnp.minimum(height, size**2), fog))
+    stretch = tree.ratio(norms["size"], norms["old_size"], 1)
+    return Scales(height, size, fog, depth, norms["residual"], norms["raw_residual"], stretch)
+
+
+def _change(
+    prox: Blocks, old: Point, new: Point, start: Anchor, end: Anchor, swing: Array
+) -> Array:
+    """Of f + g; infinite outside f's domain."""
+    move, eps = end.x - start.x, tree.epsilon(start.x)
+
+    def estimate(difference: Array | None, before: Array, after: Array, terms: Array) -> Array:
+        """The difference of two values if it stands clear of their rounding; else by the slopes."""
+        trapezium = (before + after) / 2
+        if difference is None:
+            return trapezium
+        doubt = jnp.maximum(jnp.abs(after - before), jnp.abs(difference - trapezium))
+        return jnp.where(doubt > 30 * eps * terms, difference, trapezium)
+
+    def of_part(part: Prox | None, x: PyTree, y: PyTree, u: PyTree, v: PyTree) -> Array | None:
+        if part is None:
+            return None
+        before, after = (penalty_of(part, point) for point in (x, y))
+        step, sizes = tree.sub(y, x), jax.tree.map(jnp.abs, tree.products(u, x))
+        sums = tree.totals({"u": tree.products(u, step), "v": tree.products(v, step), "x": sizes})
+        difference = None if before is None or after is None else after - before
+        return estimate(difference, sums["u"], sums["v"], sums["x"]).astype(old.value.dtype)
+
+    vectors = start.x, end.x, start.subgradient, end.subgradient
+    parts = prox.map(of_part, *(vector.leaves for vector in vectors))
+    slopes = dots(before=(Vector(old.grad), move), after=(Vector(new.grad), move))
+    terms = jnp.abs(old.value) + swing
+    smooth = estimate(new.value - old.value, slopes["before"], slopes["after"], terms)
+    total = sum(jax.tree.leaves(parts), smooth)
+    return jnp.where(jnp.isfinite(total + new.value + slopes["after"]), total, jnp.inf)
