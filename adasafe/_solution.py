@@ -30,14 +30,14 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "x has a subgradient of norm at most `tol`.",
+    Status.CONVERGED: "x has a subgradient of norm at most `tol`; if none was given, x is a solution.",
     Status.MAX_ITER: (
-        "The iterations ran out before `tol` was met. Raise `max_iter`, or scale the variables "
-        "alike (see `precondition`); check too that the problem has a minimiser."
+        "The iterations ran out. Raise `max_iter`, and check that the problem has a minimiser. With "
+        "a `rule`, scale the variables alike (see `precondition`), or leave the rule out."
     ),
     Status.STALLED: (
-        "Rounding bars further progress. Start again in float64 (jax_enable_x64), loosen `tol`, or "
-        "scale the variables alike; if f has kinks, move them into the prox."
+        "Rounding bars further progress, or hides whether x is a solution. Start again in float64 "
+        "(jax_enable_x64), loosen `tol`, or centre the data; if f has kinks, move them into the prox."
     ),
     Status.NONFINITE: (
         "A NaN or an infinity could not be avoided. Check that the data are finite, that f and its "
@@ -67,15 +67,15 @@ class Trace(NamedTuple):
 class Solution:
     """The result of a solve. Under `vmap` every field gains the batch's axis."""
 
-    x: PyTree  # the certified point; after a failure, the one with the least residual
+    x: PyTree  # the certified point; after a failure, the best one found
     converged: Array
     status: Array  # a `Status`
     residual: Array  # bounds the norm of a subgradient of f + g at x
-    tol: Array  # the tolerance that was applied
+    tol: Array  # the one given; by default the residual at which x was accepted, or 0
     objective: Array  # f(x) + g(x); f(x) alone where the prox has no `value`
     stepsize: Array  # the last one used
     num_iter: Array
-    num_grad: Array  # includes the gradient at x0 and those of withdrawn steps
+    num_grad: Array  # includes Hessian products, the gradient at x0 and those of withdrawn steps
     aux: Any  # f's second output at x, with `has_aux`
     trace: Trace | None
 

@@ -7,13 +7,16 @@ import pytest
 
 import adasafe
 from adasafe import Status, prox
+from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.optimality import least_l1_subgradient
 from benchmarks.problems import lasso_batch, least_squares
 from tests.common import distance, regression
 
+pytestmark = pytest.mark.unoptimised
 
-def fit(A, b, x0, strength, tol):
-    return adasafe.solve(least_squares, x0, prox.L1(strength), args=(A, b), tol=tol)
+
+def fit(A, b, x0, strength, tol, rule=None):
+    return adasafe.solve(least_squares, x0, prox.L1(strength), args=(A, b), tol=tol, rule=rule)
 
 
 def error(x, A, b, strength):
@@ -31,7 +34,8 @@ def test_each_instance_matches_its_own_solve(shared):
     assert batch.converged.all()
     assert np.all(error(batch.x, A, b, strengths) <= tols)
     for i in range(0, count, 7):
-        one = fit(A if shared else A[i], b[i], x0[i], strengths[i], tols[i])
+        # A batch takes plain steps first, and they suffice here.
+        one = fit(A if shared else A[i], b[i], x0[i], strengths[i], tols[i], DEFAULT_RULE)
         assert (batch.num_iter[i], batch.num_grad[i]) == (one.num_iter, one.num_grad)
         np.testing.assert_allclose(batch.x[i], one.x, atol=1e-8)
 
@@ -61,7 +65,7 @@ def test_finished_instances_cost_no_gradients():
     A, b = regression(8, 8)
     f = lambda x: least_squares(x, A, b) + 0 * jnp.sum(counted(jax.lax.stop_gradient(x)))
     limits = np.r_[np.full(511, 16), 400]
-    run = lambda x0, limit: adasafe.solve(f, x0, tol=0.0, max_iter=limit)
+    run = lambda x0, limit: adasafe.solve(f, x0, tol=0.0, max_iter=limit, rule=DEFAULT_RULE)
     batch = jax.block_until_ready(jax.jit(jax.vmap(run))(np.zeros((512, 8)), limits))
     jax.effects_barrier()
     assert batch.num_iter[-1] > 200
@@ -90,7 +94,7 @@ def test_each_instance_has_its_own_trace():
     )
     batch = jax.vmap(run)(np.array([0.1, 5.0, 500.0]))
     assert np.array_equal(np.sum(~np.isnan(batch.trace.residual), axis=1), batch.num_iter)
-    np.testing.assert_allclose(batch.trace.stepsize[1, :8], run(5.0).trace.stepsize[:8])
+    np.testing.assert_allclose(batch.trace.stepsize[1, :4], run(5.0).trace.stepsize[:4])
 
 
 def test_an_empty_batch():

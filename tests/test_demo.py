@@ -9,6 +9,8 @@ import pytest
 
 from examples import demo
 
+pytestmark = pytest.mark.unoptimised
+
 TEXT = "1 1:0.5 3:2\n-1 2:1.5\n1 1:1 3:0.25\n"
 
 

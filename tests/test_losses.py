@@ -1,5 +1,6 @@
 """The losses as functions: values, derivatives, sparse input and mistakes."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -133,3 +134,37 @@ def test_large_integers_do_not_wrap(convert):
     with jax.enable_x64(False):
         loss = losses.LeastSquares(convert(np.array([[3_000_000_000]])), [3_000_000_001])
         assert loss(jnp.array([2.0])) == pytest.approx(4.5e18, rel=1e-5)
+
+
+@pytest.mark.parametrize("junk", [999.0, 1e30, np.inf, np.nan])
+@pytest.mark.parametrize(
+    ("kind", "target"),
+    [
+        (losses.LeastSquares, b),
+        (losses.Logistic, 1.0 * (b > 0)),
+        (losses.Poisson, 1.0 * counts),
+        (losses.Multinomial, 1.0 * counts),
+    ],
+)
+def test_a_row_of_weight_zero_has_no_effect(kind, target, junk):
+    x = np.random.default_rng(1).standard_normal((7, 3) if kind is losses.Multinomial else 7)
+    expected = value_and_gradient(kind(A[1:], target[1:], weights=weights[1:]), x)
+    dirty, labels, ignoring = A.copy(), target.copy(), np.r_[0, weights[1:]]
+    dirty[0], labels[0] = junk, -junk
+    build = lambda matrix, w: value_and_gradient(kind(matrix, labels, weights=w), x)
+    for matrix in (dirty, scipy.sparse.csr_array(dirty)):
+        chex.assert_trees_all_close(build(matrix, ignoring), expected)
+    chex.assert_trees_all_close(jax.jit(build)(dirty, ignoring), expected)
+
+
+@jax.jit
+def value_and_gradient(loss, x):
+    return jax.value_and_grad(loss)(x)
+
+
+def test_a_weight_of_zero_keeps_its_derivative_and_a_used_nan_is_not_hidden():
+    x, ignoring = np.ones(7), np.r_[0, weights[1:]]
+    value = lambda matrix, w: losses.LeastSquares(matrix, b, weights=w)(x)
+    assert_allclose(jax.grad(value, 1)(A, ignoring), (A @ x - b) ** 2 / 2)
+    dirty = np.where(np.arange(12)[:, None] == 1, np.nan, A)
+    assert np.isnan([value(dirty, ignoring), jax.jit(value)(dirty, ignoring)]).all()

@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 
 import adasafe
 from adasafe import prox, rules
+from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import least_squares
-from tests.common import ADAPTIVE_RULES, distance, regression, rule_name
+from tests.common import ADAPTIVE_RULES, distance, regression, rule_name, unconverged
 
 A, b = regression()
 loss = lambda x: least_squares(x, A, b)
@@ -38,7 +39,9 @@ def train(optimiser, f, params, steps, state=None, with_value=False):
 def test_the_iterates_are_those_of_solve(rule):
     optimiser = adasafe.as_optax(prox.L1(2.0), rule, initial_stepsize=0.01)
     _, state, history = train(optimiser, loss, jnp.zeros(8), 12)
-    trace = SOLUTION(prox.L1(2.0), rule=rule, initial_stepsize=0.01, trace=True).trace
+    options = {"rule": rule or DEFAULT_RULE, "initial_stepsize": 0.01, "tol": 0.0, "max_iter": 12}
+    with unconverged():
+        trace = SOLUTION(prox.L1(2.0), trace=True, **options).trace
     objectives = [loss(x) + 2 * np.abs(x).sum() for x in np.asarray(history)]
     assert_allclose(objectives, trace.objective[:12], rtol=1e-10)
     assert state.stepsize == pytest.approx(trace.stepsize[11])

@@ -13,6 +13,8 @@ from adasafe import losses, prox
 from benchmarks.problems import least_squares
 from tests.common import regression
 
+pytestmark = pytest.mark.unoptimised
+
 matplotlib.use("agg")
 A, b = regression(30, 12)
 A, b = A + 1, b + 5

@@ -117,12 +117,13 @@ def test_defaults_know_no_units(dtype):
 @pytest.mark.parametrize("proximal", [None, prox.L1(0.5)], ids=["smooth", "lasso"])
 def test_a_warm_start_at_the_solution_ends_at_once(proximal, dtype):
     for seed in range(20):
-        A, b = regression(24, 8, seed)
-        data = (A + seed // 5).astype(dtype), b.astype(dtype)  # a mean makes one direction stiff
+        A, b = regression(12, 8, seed)
+        data = (A + seed // 2).astype(dtype), b.astype(dtype)  # a mean makes one direction stiff
         cold = adasafe.solve(least_squares, np.zeros(8, dtype), proximal, args=data)
         warm = adasafe.solve(least_squares, cold.x, proximal, args=data)
-        assert warm.num_iter <= 5
-        assert warm.num_grad <= 10
+        assert warm.num_iter <= 8
+        assert warm.num_grad < cold.num_grad
+        np.testing.assert_allclose(warm.x, cold.x, atol=1e3 * np.finfo(dtype).eps)
 
 
 def test_a_far_start_does_not_loosen_the_default_tolerance():
@@ -143,9 +144,9 @@ def test_a_stiff_direction_does_not_loosen_the_default_tolerance():
         b += A[:, 0]
         run = partial(adasafe.solve, least_squares, np.zeros(6, "float32"), args=(A, b))
         with pytest.warns(ConvergenceWarning, match="precondition"):
-            run(max_iter=3000)  # still a tenth or more off
+            run(rule=rules.AdaPG(), max_iter=3000)  # still a tenth or more off
         expected = np.linalg.lstsq(A.astype(float), b)[0]
-        np.testing.assert_allclose(run(precondition=True).x, expected, atol=1e-3)
+        np.testing.assert_allclose(run().x, expected, atol=1e-5)
 
 
 @each_dtype
@@ -240,7 +241,7 @@ def test_a_linear_f_over_the_simplex(dtype):
 def test_zero_is_optimal_for_a_large_strength():
     sol = adasafe.solve(least_squares, np.zeros(8), prox.L1(1e3), args=regression())
     assert not sol.x.any()
-    assert sol.num_grad == 2
+    assert sol.num_iter == 2  # a step, and a Newton step that finds nothing
 
 
 def test_the_minimiser_of_an_entropy_lies_near_the_edge_of_its_domain():

@@ -13,6 +13,7 @@ from sklearn.preprocessing import scale
 
 import adasafe
 from adasafe import Status, prox, rules
+from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import least_squares, mean_logistic, planted_lasso
 from tests.common import (
     ADAPTIVE_RULES,
@@ -142,14 +143,15 @@ def test_inside_scan_with_closed_over_tracers():
 def test_preconditioning_undoes_the_scales_of_the_columns(estimated):
     A, b = regression()
     scales = np.logspace(-3, 3, 8)
-    plain = adasafe.solve(least_squares, np.zeros(8), prox.L1(0.5), args=(A, b))
+    options = {"rule": DEFAULT_RULE, "tol": 1e-7}
+    plain = adasafe.solve(least_squares, np.zeros(8), prox.L1(0.5), args=(A, b), **options)
     sol = adasafe.solve(
         least_squares,
         np.zeros(8),
         prox.L1(0.5 * scales),
         args=(A * scales, b),
         precondition=estimated or np.sum((A * scales) ** 2, axis=0),
-        tol=1e-7,
+        **options,
     )
     np.testing.assert_allclose(sol.x * scales, plain.x, atol=1e-6)
     assert sol.num_iter < 3 * plain.num_iter
@@ -164,13 +166,14 @@ def test_preconditioning_keeps_a_coupled_prox_right():
 
 def test_the_compiled_program_holds_a_fixed_number_of_copies_of_x():
     def scratch(max_iter, memory):
-        rule = rules.Safeguard(rules.Anderson(memory))
+        rule = memory and rules.Safeguard(rules.Anderson(memory))
         fit = lambda x: adasafe.solve(
-            distance, x, prox.L1(1), args=(2,), rule=rule, max_iter=max_iter
+            distance, x, prox.L1(1), args=(2,), rule=rule, max_iter=max_iter, tol=memory and 1e-6
         )
         return jax.jit(fit).lower(np.zeros(10**5)).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(10**8, 200) < scratch(10, 2) + 8 * 10**4
+    assert scratch(10**8, None) < 100 * 8 * 10**5
 
 
 def test_the_repr_names_the_status():

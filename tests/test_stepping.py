@@ -9,6 +9,7 @@ import pytest
 
 import adasafe
 from adasafe import Status, prox, rules
+from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import least_squares
 from tests.common import regression
 
@@ -22,7 +23,7 @@ def steps(state, count):
 
 
 def test_stepping_until_done_is_solve():
-    sol = adasafe.solve(least_squares, np.zeros(8), trace=True, **PROBLEM)
+    sol = adasafe.solve(least_squares, np.zeros(8), trace=True, rule=DEFAULT_RULE, **PROBLEM)
     state, stepsizes = adasafe.init(least_squares, np.zeros(8), **PROBLEM), []
     while not state.done:
         state = steps(state, 1)

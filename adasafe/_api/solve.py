@@ -43,11 +43,11 @@ def solve(
         args: Further arguments of `f`. New arrays and floats here do not recompile.
         has_aux: Whether `f` returns `(value, aux)`.
         rule: One of `adasafe.rules`, to run exactly that iteration. None takes the fastest route.
-        tol: The largest subgradient norm to accept. None suits the dtype and the problem's scale.
+        tol: The largest subgradient norm to accept. None solves as closely as the dtype can tell.
         max_iter: The most iterations to take.
         initial_stepsize: The first stepsize. None measures one.
         precondition: The Hessian's diagonal, roughly, as a pytree like `x0`; or True to estimate
-            it. It speeds up problems whose variables differ in scale.
+            it. It speeds up a `rule` on variables that differ in scale; the default finds its own.
         trace: Whether to record every iteration in `Solution.trace`.
         progress: Whether to show a progress bar.
 

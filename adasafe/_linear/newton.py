@@ -23,6 +23,7 @@ class Task(NamedTuple):
     norms: Array  # of each coordinate's column
     tol: Array | None
     max_iter: Array
+    boost: Array | float = 1.0  # of the penalty, over the one that is to be solved for
 
 
 class Optimality(NamedTuple):
@@ -121,7 +122,7 @@ def _move(task: Task, old: Progress, space: Subspace, target: Array) -> tuple[Pr
 
     trace = old.trace
     if trace is not None:
-        objective = value + task.penalty.change(jnp.zeros_like(x), x)
+        objective = value + task.penalty.change(jnp.zeros_like(x), x) / task.boost
         entry = Trace(found.residual, fraction, jnp.asarray(jnp.inf), objective, old.num_iter + 2)
         trace = driver.record(trace, old.num_iter, entry, jnp.array(True))
     gained = (trial.gain > rounding) | (found.excess < 0.7 * old.least_excess)

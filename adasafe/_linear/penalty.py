@@ -42,6 +42,10 @@ class Penalty(NamedTuple):
         used = {name: v for name, v in self._asdict().items() if isinstance(v, jax.Array)}
         return self._replace(**{k: v * unit ** powers[k] for k, v in used.items() if k in powers})
 
+    def times(self, factor: Array) -> "Penalty":
+        used = {name: getattr(self, name) for name in ("l1", "l2", "group")}
+        return self._replace(**{k: v * factor for k, v in used.items() if isinstance(v, jax.Array)})
+
     def group_sums(self, values: Array) -> Array:
         if self.labels is None:
             return values

@@ -104,7 +104,7 @@ def _newton(
     spare = 1 if settings.tol is not None else 4
     limit = jnp.where(settings.valid, jnp.minimum(settings.max_iter - spare, NEWTON_STEPS), 0)
     task = newton.Task(model, penalty, norms, settings.tol, limit)
-    end = working_set.climb(task, newton.begin(task, model.flatten(x0), spent.trace))
+    end = working_set.descend(task, newton.begin(task, model.flatten(x0), spent.trace))
     x, grad = (model.join(*model.split(vector)) for vector in (end.x, end.optimality.grad))
     point = Point(x, end.value.astype(tree.real_dtype(x)), grad)
     return point, Spent(end.num_iter, end.num_iter, end.trace)

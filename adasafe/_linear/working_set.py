@@ -19,6 +19,7 @@ RUNGS, RUNG_RATIO = 4, 2.5  # more rungs would fit a support more closely, and c
 FULL = 0.85  # the share of a capacity beyond which too few slots are left for newcomers
 DENSE_PER_NONZERO = 16  # bounds the dense copy of a sparse matrix's columns
 MAX_SETBACKS = 3
+CONTINUATION = 3  # the ratio of one strength to the next
 ROUGH_STEPS = 30  # a fit that takes more may be too ill-conditioned for a rough Hessian
 
 
@@ -31,6 +32,36 @@ def capacities(model: Model) -> list[int]:
     lower = (8 * round(top / RUNG_RATIO**rung / 8) for rung in range(RUNGS - 1, 0, -1))
     ladder = [capacity for capacity in lower if capacity >= SMALLEST + model.outputs]
     return [*ladder, top] if top > model.outputs or top == model.size else []
+
+
+def descend(task: Task, start: Progress) -> Progress:
+    """`climb`; and if a lasso's support outgrows its rows, again by way of stronger penalties.
+
+    Such a support is no solution's. It arises where the penalty is tiny beside the first gradient.
+    """
+    model, penalty = task.model, task.penalty
+    top = capacities(model)[-1]
+    is_lasso = isinstance(penalty.l1, jax.Array) and not isinstance(penalty.l2, jax.Array)
+    if not (is_lasso and model.loss.A.shape[0] * model.outputs < top < model.size):
+        return climb(task, start)
+
+    def stage(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
+        last, boost, _ = carry
+        boosted = task._replace(
+            penalty=penalty.times(jnp.maximum(boost, 1)), boost=jnp.maximum(boost, 1)
+        )
+        first = newton.begin(boosted, last.x, last.trace)._replace(num_iter=last.num_iter)
+        end = climb(boosted, first)
+        outgrown = jnp.count_nonzero(_needed(task, end.x)) >= top
+        retry = outgrown & (boost == 0) & (silencing > CONTINUATION**2)
+        following = jnp.where(retry, silencing, boost) / CONTINUATION
+        again = retry | ((boost > 1) & ~outgrown)
+        return end._replace(x=jnp.where(retry, 0, end.x)), jnp.maximum(following, 1), again
+
+    pull = jnp.abs(model.gradient(jnp.zeros_like(start.z)))
+    silencing = jnp.max(tree.ratio(pull, penalty.l1))
+    first = start, jnp.zeros_like(silencing), jnp.array(True)
+    return sharding.while_loop(lambda carry: carry[2], stage, first)[0]
 
 
 def climb(task: Task, progress: Progress) -> Progress:

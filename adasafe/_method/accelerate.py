@@ -12,7 +12,7 @@ from jax import Array
 
 from adasafe._jax import loop, sharding, tree
 from adasafe._jax.vector import Vector
-from adasafe._method import driver, flight, iteration, newton, progress, stopping
+from adasafe._method import driver, flight, iteration, newton, progress, retry, stopping
 from adasafe._method.curvature import Curvature
 from adasafe._method.driver import Outcome, Settings, State
 from adasafe._method.face import Anchor
@@ -22,7 +22,7 @@ from adasafe._method.stopping import RUNNING, Evidence
 from adasafe._solution import Status, Trace
 
 FIRST_STEPS = 4
-MOST_STEPS = 1024  # between two Newton steps; the number doubles with each one that is refused
+MOST_STEPS = 64  # between two Newton steps; the number doubles with each one that is refused
 BATCH_LEAD = 1000  # plain steps that a batch takes first: they pool well, and Newton steps do not
 PRODUCTS_PER_ITERATION = 10  # so that `max_iter` bounds the whole work
 FREE_JUMPS, BOUND_FROM = 50, 1000  # the bound is the worst residual of the first, times (this/j)²
@@ -39,6 +39,7 @@ class Run(NamedTuple):
     worst_residual: Array  # among the first of them
     gain: Array  # in the objective, by all of them
     evidence: Evidence  # from the last one
+    receding: Array  # whether it took x outward, as a flight to infinity would
     concluded: Array  # whether Newton steps have no more to give
 
 
@@ -46,11 +47,13 @@ def minimise(problem: Problem, start: Point, settings: Settings, warm: bool = Fa
     """`warm` says that the start is probably a solution."""
     bar = progress.Bar() if settings.progress else None
     state = driver.begin(start, settings)
-    if not warm:
+    if warm:  # f may have come a long way down already
+        unknown = jnp.full_like(start.value, jnp.inf)
+        state = state._replace(monitor=state.monitor._replace(start_value=unknown))
+    else:
         state = _lead_in(problem, state, settings, bar)
     run = begin(state, judging=warm and settings.tol is None, steps=1 if warm else FIRST_STEPS)
-    origin = tree.epsilon(start.x) * tree.norm(start.x)
-    plan = Plan(Curvature.of(problem, start.x), settings, origin)
+    plan = Plan(Curvature.of(problem, start.x), settings, tree.norm(start.x))
     report = bar and bar.reporter(lambda run: run.state)
     run = loop.run(plan.is_running, plan.turn, run, burst=1, report=report)
 
@@ -101,6 +104,7 @@ def begin(state: State, judging: bool, steps: int) -> Run:
         worst_residual=zero,
         gain=zero,
         evidence=Evidence(no, no, zero, zero, no, zero, zero, zero, count),
+        receding=no,
         concluded=no,
     )
 
@@ -110,7 +114,7 @@ class Plan(NamedTuple):
 
     curvature: Curvature
     settings: Settings
-    origin: Array  # the size below which x counts as zero
+    start_size: Array  # ‖x⁰‖
     only_judges: bool = False
 
     @property
@@ -135,21 +139,27 @@ class Plan(NamedTuple):
 
     def _iterate(self, run: Run) -> Run:
         problem, before = self.curvature.problem, run.state.iterate
-        state, _ = driver.attempt(problem, self.settings.rule, run.state, jnp.array(True))
+        state, suspect = driver.attempt(problem, self.settings.rule, run.state, jnp.array(True))
+        # The iteration stalls long before Newton steps do, and its short steps hide their flight.
+        stalled = (state.status == int(Status.STALLED)) & ~run.concluded
+        converged = (state.status == int(Status.CONVERGED)) & run.receding
+        state = driver.reopened(state, stalled | converged)
         moved, x = state.num_iter > before.num_iter, Vector(state.x)
         stepsizes = before.next_stepsize / Vector(before.metric)
         subgradient = (Vector(iteration.forward_point(before)) - x) / stepsizes
         return run._replace(
             state=state,
             anchor=tree.where(moved, Anchor(x, subgradient, stepsizes), run.anchor),
-            steps_due=run.steps_due - moved.astype(jnp.int32),
+            steps_due=jnp.where(
+                suspect & (run.failures == 0), 0, run.steps_due - moved.astype(jnp.int32)
+            ),
         )
 
     def _jump(self, run: Run) -> Run:
         base, memory, tol = _lower(run), run.memory, self.settings.tol
         # Until it is measured, the curvature is taken to be what the stepsize implies.
         metric = tree.where(memory.products == 0, 1 / run.anchor.stepsizes, memory.metric)
-        aim = newton.Aim(tol, self.origin, self.budget, self.only_judges)
+        aim = newton.Aim(tol, tree.epsilon(metric) * self.start_size, self.budget, self.only_judges)
         jump, memory = newton.step(
             self.curvature, *base, memory._replace(metric=metric), aim, self._wants_jump(run)
         )
@@ -166,8 +176,11 @@ class Plan(NamedTuple):
         state = run.state._replace(num_grad=run.state.num_grad + spent)
         restarts = taken | concluded  # a verdict is on the base, which may not be the iterate
         state = tree.where(restarts, self._restarted(state, point, anchor, memory.metric), state)
-        if tol is None:
-            state = state._replace(monitor=state.monitor._replace(status=status))
+        norms = tree.norms(before=base[0].x, after=point.x)
+        before, after = norms["before"], norms["after"]
+        status = status if tol is None else state.status
+        status = jnp.where(after > retry.ceiling(after) ** 0.5, int(Status.NONFINITE), status)
+        state = state._replace(monitor=state.monitor._replace(status=status))
 
         failures = jnp.where(taken | jump.evidence.flat, 0, run.failures + 1)
         steps = jnp.minimum(1 << jnp.clip(failures - 1, 0, 20), MOST_STEPS)
@@ -184,6 +197,7 @@ class Plan(NamedTuple):
             worst_residual=worst,
             gain=run.gain + jnp.where(taken, jump.gain, 0),
             evidence=jump.evidence,
+            receding=(after > (1 + stopping.SETTLED) * before) & ~concluded,
             concluded=concluded,
         )
 
@@ -210,8 +224,12 @@ class Plan(NamedTuple):
             whole = jnp.ones_like(residual)
             entry = Trace(residual, whole, iterate.proposal, objective, state.num_grad)
             trace = driver.record(trace, old.num_iter, entry, jnp.array(True))
-        idle = jnp.zeros_like(state.monitor.idle)
-        monitor = state.monitor._replace(best_x=point.x, best_residual=residual, idle=idle)
+        monitor = state.monitor._replace(
+            best_x=point.x,
+            best_residual=residual,
+            start_size=self.start_size * tree.least(coarse),
+            idle=jnp.zeros_like(state.monitor.idle),
+        )
         return State(iterate, monitor, state.num_grad, trace)
 
 

@@ -50,7 +50,9 @@ class Curvature(NamedTuple):
 
         x = Vector(point.x)
         if self.exact_hessian:
-            return jax.linearize(gradient, x)[1]
+            product = jax.linearize(gradient, x)[1]
+            # A Hölder gradient has an infinite derivative at its kink, often in a pinned coordinate.
+            return lambda p: product(p).map(lambda entry: jnp.where(jnp.isfinite(entry), entry, 0))
         # Halfway, in digits, between the rounding of x and a step that would change f entirely.
         scales = (
             x.norm(metric),

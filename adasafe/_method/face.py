@@ -15,6 +15,8 @@ from adasafe._jax import tree
 from adasafe._jax.vector import Vector
 from adasafe._method.curvature import Curvature, Linear
 
+ULPS = 4  # differences within this many roundings count as none
+
 
 class Anchor(NamedTuple):
     """An output of the prox. Its subgradient is known to about ε|x| / stepsizes."""
@@ -46,7 +48,7 @@ class Face(NamedTuple):
     is_diagonal: Vector  # for each leaf, whether J is
     free: Vector  # whether each coordinate can move at all
     weights: Vector  # about 1/(H + G), entry by entry
-    magnitude: Vector  # of the numbers whose rounding x carries
+    rounding: Vector  # what each entry of x may be off by
 
     @classmethod
     def at(cls, curvature: Curvature, z: Vector, stepsizes: Vector, metric: Vector) -> "Face":
@@ -62,8 +64,14 @@ class Face(NamedTuple):
             bend = tree.ratio(tree.dot(j, probe - j), tree.dot(j, j))  # the mean of ΓG
             return 1 / (d + jnp.maximum(bend, 0) / gamma)
 
-        def magnitude(diagonal: bool, x: Array, z: Array, j: Array) -> Array:
-            return jnp.abs(x) + jnp.abs(j * z if diagonal else jnp.where(j != 0, z, 0))
+        def rounding(diagonal: bool, x: Array, z: Array, j: Array, d: Array) -> Array:
+            own = jnp.abs(x) + jnp.abs(j * z if diagonal else jnp.where(j != 0, z, 0))
+            if (
+                not diagonal
+            ):  # it may come from any entry, but matters only as far as the metric says
+                shared = jnp.sqrt(jnp.sum(own**2 * d) / d)
+                own = jnp.minimum(jnp.max(own, initial=0), shared)
+            return ULPS * tree.epsilon(x) * own
 
         return cls(
             x=x,
@@ -73,7 +81,7 @@ class Face(NamedTuple):
             is_diagonal=is_diagonal,
             free=free,
             weights=is_diagonal.map(weight, probe, image, stepsizes, metric),
-            magnitude=is_diagonal.map(magnitude, x, z, image),
+            rounding=is_diagonal.map(rounding, x, z, image, metric),
         )
 
     def across(self, r: Vector) -> Vector:

@@ -1,6 +1,5 @@
 """Tell a minimiser from a point so far out that f's slope has rounded to zero."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,14 +10,15 @@ from adasafe._method.problem import Problem
 from adasafe._method.stopping import Monitor
 from adasafe._solution import Status
 
-MULTIPLES = (0.0, 0.5, 2.0)
+MULTIPLES = (0.0, 0.5, 0.75, 2.0)
 
 
 def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) -> Array:
     """The status, made NONFINITE if f fades away along the ray through x, as on separable data."""
     eps, x = tree.epsilon(point.x), anchor.x
     ended = (monitor.status == int(Status.CONVERGED)) | (monitor.status == int(Status.STALLED))
-    suspect = ended & (jnp.abs(point.value) < eps**0.5 * jnp.abs(monitor.start_value))
+    vanished = jnp.abs(point.value) < eps**0.5 * jnp.abs(monitor.start_value)
+    suspect = ended & vanished & (anchor.subgradient @ x <= 0)  # and g does not hold x back
     multiples = jnp.array(MULTIPLES, point.value.dtype)
 
     def measure(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -29,6 +29,7 @@ def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) ->
 
     first = sharding.vary_like((jnp.zeros((), jnp.int32), jnp.zeros_like(multiples)), x)
     _, rises = sharding.while_loop(lambda c: suspect & (c[0] < len(MULTIPLES)), measure, first)
-    origin, halfway, beyond = jax.numpy.unstack(rises)
-    fades = (halfway > 0) & (halfway < 0.01 * origin) & (beyond + anchor.subgradient @ x <= 0)
+    origin, half, most, beyond = jnp.unstack(rises)
+    # It fades exponentially. A hinge also reaches zero, but like a power, and has a minimiser.
+    fades = (most > 0) & (most < half / 30) & (half < origin / 100) & (beyond <= 0)
     return jnp.where(suspect & fades, int(Status.NONFINITE), monitor.status)

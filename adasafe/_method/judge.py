@@ -57,16 +57,14 @@ def _judged(problem: Problem, state: State, wanted: Array) -> State:
     settings = Settings(
         DEFAULT_RULE, None, state.stepsize, wanted, state.iterate.metric, COPY_ITERATIONS
     )
-    origin = (
-        tree.epsilon(x)
-        * monitor.start_size
-        * tree.ratio(tree.norm(x), tree.norm(weigh(settings.metric, state.x)))
+    unweighted = tree.ratio(tree.norm(x), tree.norm(weigh(settings.metric, state.x)))
+    plan = accelerate.Plan(
+        Curvature.of(problem, state.x), settings, monitor.start_size * unweighted, only_judges=True
     )
-    plan = accelerate.Plan(Curvature.of(problem, state.x), settings, origin, only_judges=True)
 
     def so_far(run: accelerate.Run) -> stopping.Evidence:
         move = run.anchor.x - x
-        gap = jnp.maximum(run.gain, run.evidence.gap * (run.failures == 0).astype(run.gain.dtype))
+        gap = jnp.maximum(run.gain, run.evidence.gap)
         return run.evidence._replace(
             gap=gap,
             length=move.norm(run.memory.metric),

@@ -34,10 +34,11 @@ class Aim(NamedTuple):
 class Memory(NamedTuple):
     metric: Vector
     scaled_at: Array  # the count of products when the metric was last refined
-    scaled_height: Array  # the objective's size then; infinite if no curvature was found
+    scaled_height: Array  # the objective's size then; 0 once x is far off, infinite if f was flat
     radius: Array
     forcing: Array
     judging: Array  # whether the next model is solved to the last digit, for a verdict
+    recent_gap: Array
     last_length: Array
     idle: Array  # steps in a row that found only rounding
     products: Array
@@ -65,8 +66,18 @@ class Scales(NamedTuple):
 
 def begin(metric: Vector, judging: Array) -> Memory:
     zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, tree.real_dtype(metric))
-    forcing = jnp.full_like(unknown, 0.1)
-    return Memory(metric, zero, unknown, unknown, forcing, judging, unknown, zero, zero)
+    return Memory(
+        metric=metric,
+        scaled_at=zero,
+        scaled_height=unknown,
+        radius=unknown,
+        forcing=jnp.full_like(unknown, 0.1),
+        judging=judging,
+        recent_gap=jnp.zeros_like(unknown),
+        last_length=unknown,
+        idle=zero,
+        products=zero,
+    )
 
 
 def step(
@@ -85,6 +96,7 @@ def step(
     due = wanted & (due | (old.products - old.scaled_at >= RESCALE_AFTER))
     metric, probes, curved = scaling.refine(old.metric, point, hessian, old.products, due)
     products = old.products + probes
+    scaled_height = jnp.where(due, jnp.where(curved, height, jnp.inf), old.scaled_height)
     here = _scales(point, anchor, metric, old.metric, height, aim.origin)
     extent = jnp.maximum(here.size, jnp.sqrt(height))
     radius = jnp.where(extent > 0, extent, here.residual)
@@ -95,7 +107,9 @@ def step(
     finest, target = here.depth * accuracy.residual, old.forcing * here.residual
     if aim.tol is not None:
         finest = here.depth * eps / 8
-        target = jnp.maximum(target, 0.3 * here.residual * tree.ratio(aim.tol, here.raw_residual))
+        target = jnp.maximum(
+            target, 0.3 * here.residual * jnp.minimum(tree.ratio(aim.tol, here.raw_residual), 1)
+        )
     in_noise = here.residual <= NOISE_ULPS * eps * (here.size + here.depth)
     judging = old.judging | in_noise | (target <= finest)
     refuting = NEAR * (accuracy.at_worst * height + here.fog)
@@ -118,34 +132,49 @@ def step(
     gain = -_change(problem.prox, point, trial, anchor, model.end, jnp.sqrt(height) * here.size)
     gap, slack = jnp.maximum(jnp.abs(model.gain), gain), here.fog + eps**2 * height
     reliable = judging & (due | ~stale)
-    level = gap <= 2 * eps * here.depth * radius + slack
+    # Out to the radius, a slope of the size of rounding is believed only if f confirms it.
+    confirmed = (gap > accuracy.gap * height) & (jnp.abs(gain - model.gain) < 0.2 * gap)
+    level = (gap <= 2 * eps * here.depth * radius + slack) & ~confirmed
     flat = reliable & model.at_radius & (radius >= extent / 2) & level
     sound = (gain >= 0.01 * jnp.maximum(model.gain, 0) - slack) & ~flat
 
     small = gap <= jnp.maximum(10 * here.fog, accuracy.gap * height)
-    stuck = flat | (~sound & (radius <= least_radius))
+    stuck = ~sound & ((radius <= least_radius) | ((length <= least_radius) & ~small))
     idling = stuck | (judging & small & ~model.at_radius & (length >= 0.9 * old.last_length))
     idle = jnp.where(idling, old.idle + 1, jnp.where(sound & ~small, 0, old.idle))
-    unmoved = stopping.within_rounding(move, x)
-    judged = reliable & model.solved
-    evidence = Evidence(judged, flat, gap, length, unmoved, height, here.size, here.fog, idle)
+    idle = jnp.where(flat, old.idle + stopping.STAGNANT, idle)  # another try would be the same
+    # In the noise a gap can be small by chance, so the earlier ones count too.
+    recent_gap = jnp.where(old.idle > 0, jnp.fmax(gap, old.recent_gap / 3), gap)
+    evidence = Evidence(
+        judged=reliable & model.solved,
+        flat=flat,
+        gap=recent_gap,
+        length=length,
+        within_rounding=stopping.within_rounding(move, x),
+        height=height,
+        size=here.size,
+        fog=here.fog,
+        idle=idle,
+    )
 
     # A step that is lost in rounding says nothing of the model.
     poor = (
-        (gain < 0.25 * model.gain - slack) & ~flat & (model.at_radius | ~(length <= least_radius))
+        ~(gain >= 0.25 * model.gain - slack) & ~flat & (model.at_radius | ~(length <= least_radius))
     )
     good = model.at_radius & (gain > 0.5 * model.gain - slack) & ~flat
     shrunk = jnp.fmin(radius, length) / jnp.where(sound, 2, 4).astype(radius.dtype)
     misfit = tree.ratio((Vector(trial.grad) - model.grad).dual_norm(metric), here.residual)
     forcing = jnp.clip(jnp.maximum(misfit, old.forcing / 5), *FORCING)
     near = (gap <= NEAR * accuracy.gap * height) & ~model.at_radius & (aim.tol is None)
+    strayed = sound & (length > here.size / 4)
     return Jump(trial, model.end, gain, sound, evidence), Memory(
         metric=metric,
         scaled_at=jnp.where(due, products, old.scaled_at),
-        scaled_height=jnp.where(due, jnp.where(curved, height, jnp.inf), old.scaled_height),
+        scaled_height=jnp.where(strayed & (scaled_height < jnp.inf), 0, scaled_height),
         radius=jnp.where(poor, shrunk, jnp.where(good, 4 * radius, radius)),
         forcing=jnp.where(sound, forcing, FORCING[1]),
-        judging=(sound & (judging | near)) | flat,
+        judging=((sound | small) & (judging | near)) | flat,
+        recent_gap=jnp.where(judging & small, recent_gap, 0),
         last_length=jnp.where(judging & sound, length, 0),
         idle=idle,
         products=products + model.products,
@@ -153,7 +182,12 @@ def step(
 
 
 def _scales(
-    point: Point, anchor: Anchor, metric: Vector, old_metric: Vector, height: Array, origin: Array
+    point: Point,
+    anchor: Anchor,
+    metric: Vector,
+    old_metric: Vector,
+    height: Array,
+    origin: Array,
 ) -> Scales:
     x, slack = anchor.x, Vector(point.grad) + anchor.subgradient
     squares = dots(

@@ -38,6 +38,13 @@ def refine(
     height = jnp.abs(point.value) + jnp.abs(grad @ x)
     ahead = Vector(tree.products(point.grad, (grad * tree.ratio(AHEAD, height)).leaves))
 
+    def at_most(square: Array, scale: Array, least: Array, x: Array) -> Array:
+        # A scale that is only borrowed must not make x so long that its rounding outweighs f.
+        most = tree.ratio(tree.like(height, scale), jnp.abs(x) ** 2, jnp.inf)
+        return jnp.where(
+            (square == 0) & (most > 0), jnp.minimum(scale, jnp.maximum(least, most)), scale
+        )
+
     def sweep(now: _Sweep) -> _Sweep:
         unit = now.metric.map(jax.lax.rsqrt)
 
@@ -56,6 +63,7 @@ def refine(
         products = now.products + PROBES
         again = (sums["large"] > 0) & (products < MAX_SWEEPS * PROBES)
         metric = now.metric * (shape + level).map(jnp.exp)
+        metric = squares.map(at_most, metric, ahead, x)
         return _Sweep(metric, products, sums["squares"] != 0, again)
 
     first = _Sweep(metric, jnp.zeros((), jnp.int32), wanted, wanted)

@@ -21,7 +21,7 @@ RUNNING = int(Status.MAX_ITER)  # what would be reported if the loop ended here
 SETTLED = 0.01  # longer steps, relative to x, may be a flight to infinity with a fading gradient
 NOISE_ULPS = 32  # a residual within this many roundings of its terms may be all noise
 PATIENCE = 20  # steps in the noise without a better point, plus a tenth of all steps, to stall
-NEWTON_PATIENCE = 9
+STAGNANT, EXHAUSTED = 3, 9  # Newton steps in a row that found only rounding
 FORMAT = -2.0  # format 1 has no negative number in this place
 
 
@@ -78,9 +78,9 @@ def is_close_enough(found: Evidence, wanted: Accuracy) -> Array:
 def verdict(found: Evidence, wanted: Accuracy) -> Array:
     """The status of the point that the step leads to, which is closer still."""
     close = is_close(found, 10 * wanted.x, wanted.gap)
-    stagnant = (found.idle >= 3) & is_close_enough(found, wanted)
+    stagnant = (found.idle >= STAGNANT) & is_close_enough(found, wanted)
     solved = (found.judged & close) | ((found.judged | found.flat) & stagnant)
-    unsolved = jnp.where(found.idle >= NEWTON_PATIENCE, int(Status.STALLED), RUNNING)
+    unsolved = jnp.where(found.idle >= EXHAUSTED, int(Status.STALLED), RUNNING)
     return jnp.where(solved, int(Status.CONVERGED), unsolved).astype(jnp.int32)
 
 

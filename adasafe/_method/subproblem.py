@@ -16,9 +16,8 @@ from jax import Array
 from adasafe._jax import sharding, tree
 from adasafe._jax.vector import Vector, dots
 from adasafe._method.curvature import Curvature, Linear
-from adasafe._method.face import Anchor, Face, Search
+from adasafe._method.face import ULPS, Anchor, Face, Search
 
-ULPS = 4  # differences within this many roundings count as none
 LEAP = 30  # a subgradient is reused at a stepsize this much larger, at most
 STAGE = 0.1  # the residual falls by this between looks at the other faces
 MAX_CYCLES, BISECTIONS = 300, 30
@@ -58,6 +57,7 @@ class _Walk(NamedTuple):
     gain: Array  # and on it
     goal: Array  # the residual at which to pause
     landing: Array  # whether z is new
+    opening: Array  # and whether it opens a larger face
     paused: Array  # whether the face was solved to its goal
     solved: Array
     at_radius: Array
@@ -102,6 +102,7 @@ def minimise(task: Task, wanted: Array) -> Step:
         gain=zero,
         goal=zero,
         landing=~no,
+        opening=no,
         paused=~no,
         solved=no,
         at_radius=no,
@@ -138,26 +139,36 @@ def _land(frame: _Frame, walk: _Walk) -> tuple[_Walk, Face]:
 
     z, level = sharding.while_loop(lambda c: c[1] < frame.level, sharpen, (walk.z, walk.level))
     face = Face.at(task.curvature, z, level / frame.coarse, task.metric)
-    jump = face.x - task.anchor.x - walk.d
-    moves = walk.landing & (jump.norm(task.metric) > _rounding(task, face))
-    jump = tree.where(moves, jump, jump.zeros())
+    jump = _beyond(face.x - task.anchor.x - walk.d, face.rounding, task.anchor.x, walk.d, 1)
+    jump = tree.where(walk.landing, jump, jump.zeros())
+    moves = jump @ jump > 0
     turn = sharding.apply_if(moves, task.hessian, jump)
-    grad = walk.grad + turn
+    # Many coordinates that open at once can overshoot together, so go only as far as pays.
+    sums = dots(slope=(walk.grad + walk.subgradient, jump), curvature=(turn, jump))
+    best = jnp.clip(tree.ratio(-sums["slope"], sums["curvature"], 1), 0, 1)
+    share = jnp.where(walk.opening, best, 1)
+    grad = walk.grad + turn * share
     landed = walk._replace(
-        d=walk.d + jump,
+        d=walk.d + jump * share,
         grad=grad,
         subgradient=face.subgradient,
         search=face.search(-(grad + face.subgradient)),
         end=Anchor(face.x, face.subgradient, face.stepsizes),
-        banked=walk.banked + walk.gain - (walk.grad + walk.subgradient + turn / 2) @ jump,
+        banked=walk.banked + walk.gain - share * (sums["slope"] + share * sums["curvature"] / 2),
         gain=jnp.zeros_like(walk.gain),
         products=walk.products + moves.astype(jnp.int32),
     )
     return tree.where(walk.landing, landed, walk)._replace(z=z, level=level), face
 
 
-def _rounding(task: Task, face: Face) -> Array:
-    return ULPS * tree.epsilon(face.x) * face.magnitude.norm(task.metric)
+def _beyond(move: Vector, rounding: Vector, x: Vector, d: Vector, magnified: Array | int) -> Vector:
+    """The entries of a move from x + d that are more than rounding."""
+
+    def entries(move: Array, rounding: Array, x: Array, d: Array) -> Array:
+        limit = rounding + ULPS * tree.epsilon(x) * (jnp.abs(x) + jnp.abs(d))
+        return jnp.where(jnp.abs(move) > tree.like(magnified, limit) * limit, move, 0)
+
+    return move.map(entries, rounding, x, d)
 
 
 def _target(task: Task, walk: _Walk) -> Array:
@@ -192,6 +203,7 @@ def _look_across(frame: _Frame, face: Face, walk: _Walk) -> tuple[_Walk, Array]:
         end=tree.where(solved, end, walk.end),
         goal=jnp.maximum(goal, 0.7 * target),
         landing=opens,
+        opening=opens,
         paused=walk.paused & ~opens,
         solved=solved,
         finished=solved | ~jnp.isfinite(residual),
@@ -224,7 +236,7 @@ class _Slide(NamedTuple):
 def _slide(frame: _Frame, face: Face, walk: _Walk, wanted: Array) -> _Walk:
     """Conjugate gradients, until the goal, the radius or the edge of the face."""
     task, metric, x = frame.task, frame.task.metric, frame.task.anchor.x
-    eps, rounding = tree.epsilon(x), _rounding(task, face)
+    eps = tree.epsilon(x)
 
     def advance(carry: _Slide) -> _Slide:
         search, p = carry.search, carry.search.direction
@@ -251,7 +263,6 @@ def _slide(frame: _Frame, face: Face, walk: _Walk, wanted: Array) -> _Walk:
         noise = eps * (frame.size + reach) / walk.level
         level = jnp.minimum(tree.ratio(reach, 2**0.5 * depth), tree.ratio(depth, LEAP * noise))
         level = jnp.maximum(level, frame.level)
-        slack = rounding + ULPS * noise * level
 
         def attempt(trial: _Trial) -> _Trial:
             """The prox may undo about as much as the face has gained, and no more."""
@@ -259,8 +270,10 @@ def _slide(frame: _Frame, face: Face, walk: _Walk, wanted: Array) -> _Walk:
             length = jnp.where(trial.tries == BISECTIONS, trial.longest, length)
             d = carry.d + p * length
             end = frame.prox(x + d, carry.subgradient + bend * length, level)[1]
-            damage = (end.x - x - d).norm(metric)
-            allowed = jnp.sqrt(jnp.maximum(gain_at(length), 0)) + slack
+            damage = _beyond(end.x - x - d, face.rounding, x, d, 1 + level / walk.level).norm(
+                metric
+            )
+            allowed = jnp.sqrt(jnp.maximum(gain_at(length), 0)) + ULPS * noise * level
             too_far = damage > allowed
             fits = ~too_far & ((trial.tries == 0) | (damage > 0.3 * allowed))
             return _Trial(
@@ -291,7 +304,7 @@ def _slide(frame: _Frame, face: Face, walk: _Walk, wanted: Array) -> _Walk:
             search=following,
             gain=gain,
             level=level,
-            damage=jnp.where(trial.damage > slack, trial.damage, 0),
+            damage=trial.damage,
             crossed=crossed,
             at_radius=at_radius,
             products=products,

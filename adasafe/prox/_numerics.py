@@ -136,6 +136,18 @@ def segment_sums(terms: Array, labels: Array, count: int) -> Array:
     return exact + rest
 
 
+def running_sums(v: Array) -> Array:
+    """0, v₀, v₀ + v₁, … as pairs (sum, its rounding error), so that differences are accurate."""
+
+    def add(pair: Array, term: Array) -> tuple[Array, Array]:
+        total = pair[0] + term
+        taken = total - pair[0]
+        pair = jnp.stack([total, pair[1] + ((pair[0] - (total - taken)) + (term - taken))])
+        return pair, pair
+
+    return jnp.pad(jax.lax.scan(add, jnp.zeros(2, v.dtype), v)[1], ((1, 0), (0, 0)))
+
+
 def run_means(x: Array, runs: Array) -> Array:
     """Replace each entry by the mean of its run; `runs` holds labels below len(x)."""
     sizes = jnp.bincount(runs, length=len(x)).astype(x.dtype)

@@ -13,7 +13,7 @@ from adasafe._jax.node import Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, cast, finite, scalar
 from adasafe.prox._base import Prox
-from adasafe.prox._numerics import frozen, magnitude, phase, ravel, run_means, times
+from adasafe.prox._numerics import frozen, magnitude, phase, ravel, run_means, running_sums, times
 
 
 class SortedL1(Prox):
@@ -71,24 +71,26 @@ def _sorted_threshold(v: Array, thresholds: Array) -> Array:
 
 def _pools(z: Array) -> Array:
     """For each entry, where its run starts in the nearest non-increasing sequence to z."""
-    n = len(z)
+    n, sums = len(z), running_sums(z)
 
-    # The current run is z[start : end + 1]. Each earlier one is on record at its last index.
+    def mean(start: Array, stop: Array) -> Array:
+        """A total that is added up as the run grows would drift by more than the means differ."""
+        total = sums[stop] - sums[start]
+        return (total[0] + total[1]) / jnp.maximum(stop - start, 1).astype(z.dtype)
+
+    # The current run is z[start : end + 1]. Each earlier one's start is on record at its last index.
     def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        start, end, total, last_start, last_total, starts, totals = state
-        last_mean = last_total / jnp.maximum(start - last_start, 1).astype(z.dtype)
-        merge = (start > 0) & (last_mean < total / (end + 1 - start).astype(z.dtype))
+        start, end, last_start, starts = state
+        merge = (start > 0) & (mean(last_start, start) < mean(start, end + 1))
         start = jnp.where(merge, last_start, start)
-        total = jnp.where(merge, last_total + total, total)
-        starts, totals = starts.at[end].set(start), totals.at[end].set(total)
+        starts = starts.at[end].set(start)
         stay = merge | (end == n - 1)
         end = jnp.where(stay, end, end + 1)
-        start, total = jnp.where(stay, start, end), jnp.where(stay, total, z[end])
+        start = jnp.where(stay, start, end)
         # Read for the next step now: XLA copies an array that is read before it is written.
-        return start, end, total, starts[start - 1], totals[start - 1], starts, totals
+        return start, end, starts[start - 1], starts
 
     # A step merges or advances, each fewer than n times. A fixed count stays linear under vmap.
     zero = jnp.zeros((), jnp.int32)
-    state = (zero, zero, z[0], zero, z[0], jnp.zeros(n, jnp.int32), jnp.zeros_like(z))
-    *_, starts, _ = jax.lax.fori_loop(0, 2 * n, step, state)
+    *_, starts = jax.lax.fori_loop(0, 2 * n, step, (zero, zero, zero, jnp.zeros(n, jnp.int32)))
     return jax.lax.cummin(starts, reverse=True)

@@ -18,7 +18,14 @@ from adasafe._jax.node import STATIC, Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_axis, as_floats, axes_of, require_real, scalar
 from adasafe.prox._base import Prox
-from adasafe.prox._numerics import frozen, magnitude, run_means, threshold_of, weighted
+from adasafe.prox._numerics import (
+    frozen,
+    magnitude,
+    run_means,
+    running_sums,
+    threshold_of,
+    weighted,
+)
 
 
 class TotalVariation(Prox):
@@ -75,21 +82,9 @@ def _denoise(v: Array, threshold: Array) -> Array:
     return run_means(v + jnp.diff(pull), runs)
 
 
-def _running_sums(v: Array) -> Array:
-    """0, v₀, v₀ + v₁, … as pairs (sum, its rounding error), so that differences are accurate."""
-
-    def add(pair: Array, term: Array) -> tuple[Array, Array]:
-        total = pair[0] + term
-        taken = total - pair[0]
-        pair = jnp.stack([total, pair[1] + ((pair[0] - (total - taken)) + (term - taken))])
-        return pair, pair
-
-    return jnp.pad(jax.lax.scan(add, jnp.zeros(2, v.dtype), v)[1], ((1, 0), (0, 0)))
-
-
 def _jumps(v: Array, threshold: Array) -> Array:
     """The signs of the answer's differences: −1 where the path is on the floor, +1 the ceiling."""
-    n, sums = len(v), _running_sums(v)
+    n, sums = len(v), running_sums(v)
 
     # Corner 2k is on the floor at position k, and 2k + 1 on the ceiling; the ends are on neither.
     def side(corner: Array) -> Array:

@@ -289,3 +289,11 @@ def test_maps_are_right_in_their_coarsened_metric(g, scales):
 def test_an_infinite_strength_leaves_the_derivative_in_the_stepsize_finite(g, slope):
     total = lambda factor: prox.Scaled(g, factor)(jnp.array([2.0, 3.0])).sum()
     assert jax.jit(jax.grad(total))(0.5) == pytest.approx(slope)
+
+
+def test_sorted_l1_pools_long_runs_in_float32():
+    n = 100_000
+    v = (10 + np.random.default_rng(0).random(n)).astype("float32")
+    strengths, order = np.linspace(1, 0, n).astype("float32"), np.argsort(-v)
+    expected = isotonic_regression(v[order].astype(float) - strengths, increasing=False).x
+    np.testing.assert_allclose(prox.SortedL1(strengths)(v)[order], expected, atol=5e-6)
