@@ -112,6 +112,7 @@ def step(
         )
     in_noise = here.residual <= NOISE_ULPS * eps * (here.size + here.depth)
     judging = old.judging | in_noise | (target <= finest)
+    target = jnp.where(judging, finest, target)
     refuting = NEAR * (accuracy.at_worst * height + here.fog)
     task = subproblem.Task(
         curvature=curvature,
@@ -119,7 +120,10 @@ def step(
         anchor=anchor,
         grad=Vector(point.grad),
         metric=metric,
-        target=jnp.where(judging, finest, target),
+        target=target,
+        loosest=jnp.clip(
+            tree.ratio(100 * accuracy.at_worst * height, here.size), target, 32 * target
+        ),
         radius=radius,
         enough=refuting if aim.only_judges else jnp.full_like(refuting, jnp.inf),
         soft_budget=jnp.where(judging, aim.budget, STEP_BUDGET),

@@ -30,6 +30,7 @@ class Task(NamedTuple):
     grad: Vector
     metric: Vector  # D: steps are measured in it, and residuals in its inverse
     target: Array  # the residual to reach
+    loosest: Array  # and the one to settle for, in the end
     radius: Array  # the longest step
     enough: Array  # a gain at which to stop
     soft_budget: Array  # products after which no new face is begun
@@ -85,9 +86,12 @@ class _Frame(NamedTuple):
 def minimise(task: Task, wanted: Array) -> Step:
     x, subgradient, stepsizes = task.anchor
     eps, coarse = tree.epsilon(x), task.curvature.coarsen(task.metric)
-    blur = ULPS * eps * (x * coarse).dual_norm(task.metric)
-    level = jnp.clip(tree.ratio(blur, task.target), 1, 1 / eps)
-    frame = _Frame(task, coarse, x.norm(task.metric), blur, level)
+    size, blur = x.norm(task.metric), ULPS * eps * (x * coarse).dual_norm(task.metric)
+    # Where a prox ties unlike scales to one stepsize, the small ones must still feel its kinks.
+    disparity = (coarse / task.metric).sum() / tree.size(x)
+    disparity = jnp.minimum(disparity, tree.ratio(LEAP * size, subgradient.dual_norm(coarse), 1))
+    level = jnp.clip(jnp.maximum(tree.ratio(blur, task.target), disparity), 1, 1 / eps)
+    frame = _Frame(task, coarse, size, blur, level)
     first_level = jnp.clip(LEAP * tree.least(stepsizes * coarse), eps**4, level)
     zero, no, count = jnp.zeros_like(level), jnp.array(False), jnp.zeros((), jnp.int32)
     start = _Walk(
@@ -174,7 +178,8 @@ def _beyond(move: Vector, rounding: Vector, x: Vector, d: Vector, magnified: Arr
 def _target(task: Task, walk: _Walk) -> Array:
     """Rounding can keep conjugate gradients from the last digit, so a long walk settles for less."""
     patience = 100 + 10 * tree.size(walk.d)
-    return task.target * jnp.minimum(1 + (walk.products.astype(patience.dtype) / patience) ** 2, 32)
+    relaxed = task.target * (1 + (walk.products.astype(patience.dtype) / patience) ** 2)
+    return jnp.minimum(relaxed, task.loosest)
 
 
 def _look_across(frame: _Frame, face: Face, walk: _Walk) -> tuple[_Walk, Array]:
