@@ -25,7 +25,7 @@ bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(DATA_FOLDER) $(if $(ONLY),--only $(ONLY)) $(if $(CHART),--chart "$(CHART)")
 
 stress: $(VENV)/demo.installed
-	$(BIN)/python -m benchmarks.stress
+	$(BIN)/python -m benchmarks.raw_stress
 
 paper: $(VENV)/plot.installed $(VENV)/demo.installed
 	$(BIN)/python -m benchmarks.paper $(DATA_FOLDER)

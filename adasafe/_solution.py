@@ -30,14 +30,14 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "x has a subgradient of norm at most `tol`; if none was given, x is a solution.",
+    Status.CONVERGED: "x is a solution: to the given `tol`, or as near as the dtype can tell.",
     Status.MAX_ITER: (
-        "The iterations ran out. Raise `max_iter`, and check that the problem has a minimiser. With "
-        "a `rule`, scale the variables alike (see `precondition`), or leave the rule out."
+        "The iterations ran out. Raise `max_iter`, and check that the problem has a minimiser. "
+        "With a `rule`, scale the variables alike (see `precondition`), or leave the rule out."
     ),
     Status.STALLED: (
         "Rounding bars further progress, or hides whether x is a solution. Start again in float64 "
-        "(jax_enable_x64), loosen `tol`, or centre the data; if f has kinks, move them into the prox."
+        "(jax_enable_x64), loosen `tol` or centre the data; move any kinks of f into the prox."
     ),
     Status.NONFINITE: (
         "A NaN or an infinity could not be avoided. Check that the data are finite, that f and its "

@@ -6,13 +6,14 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import conditioning, growth, linear, plain, report
+from benchmarks import conditioning, gradients, growth, linear, plain, report
 
 SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]]] = {
     "batches": ("plain f, 1024 lassos, against JAXopt", plain.batches),
     "singles": ("plain f, single problems, against JAXopt", plain.singles),
     "hypergradients": ("plain f, hypergradients, against JAXopt", plain.hypergradients),
     "conditioning": ("plain f, ill-conditioned, against L-BFGS-B", conditioning.against_lbfgsb),
+    "gradients": ("plain f, gradients on held-out problems", gradients.held_out_problems),
     "overhead": ("an iteration against a bare gradient", plain.overhead),
     "eager": ("the overhead of an eager call", plain.eager),
     "compile": ("compile time of one solve", plain.compile_time),

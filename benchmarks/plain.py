@@ -11,6 +11,7 @@ import numpy as np
 
 import adasafe
 from adasafe import prox
+from adasafe.rules._default import DEFAULT_RULE
 from benchmarks import peers, problems, timing, workloads
 from benchmarks.report import Race, figure, race
 
@@ -88,7 +89,8 @@ def overhead(_: Path | None) -> None:
         @jax.jit
         def full(A: jax.Array, b: jax.Array, x0: jax.Array) -> adasafe.Solution:
             f = problems.least_squares
-            return adasafe.solve(f, x0, prox.L1(0.01), args=(A, b), tol=0.0, max_iter=steps)
+            options: Any = {"rule": DEFAULT_RULE, "tol": 0.0, "max_iter": steps}
+            return adasafe.solve(f, x0, prox.L1(0.01), args=(A, b), **options)
 
         data = A, b, jnp.zeros(n)
         count = int(full(*data).num_grad)

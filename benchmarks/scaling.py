@@ -1,4 +1,4 @@
-"""Memory per device and bytes exchanged per iteration, read from the compiled programs.
+"""Memory per device and the largest exchange between devices, read from the compiled programs.
 
 Nothing is run, so the devices may be simulated: `python -m benchmarks.scaling`.
 """
@@ -56,10 +56,13 @@ def main() -> None:
                 [c for c in collectives(compiled) if c.in_loop],
             )
             sizes = memory.argument_size_in_bytes, memory.temp_size_in_bytes
-            cells = *(f"{size / 1e6:,.1f}" for size in sizes), len(sent), sum(c.bytes for c in sent)
+            cells = (
+                *(f"{size / 1e6:,.1f}" for size in sizes),
+                max((c.bytes for c in sent), default=0),
+            )
             rows.append((name, count, *cells))
-    print("| sharded | devices | data, MB | scratch, MB | collectives | bytes |")
-    print("|" + " --- |" * 6)
+    print("| sharded | devices | data, MB | scratch, MB | largest exchange, bytes |")
+    print("|" + " --- |" * 5)
     for row in sorted(rows):
         print("| " + " | ".join(map(str, row)) + " |")
 

@@ -43,7 +43,7 @@ def choose(posed: Posed, many: bool = False) -> Callable[[Problem, PyTree, Setti
 
 
 def scheduled(posed: Posed, compute: Callable[[], Result]) -> Result:
-    """Under `vmap` over weights, each instance would hold a copy of the matrix: take them in turn."""
+    """Under `vmap` over weights, each instance holds a copy of the matrix, so they take turns."""
     copies = posed.loss is not None and posed.loss.weights is not None
     return loop.in_turn(compute) if copies else compute()
 

@@ -20,8 +20,8 @@ from adasafe._jax.tree import PyTree
 # Broadcasting cannot mix the entries of an array that already has the result's shape.
 ENTRYWISE = frozenset(
     """abs add and broadcast_in_dim cbrt clamp convert_element_type copy div eq exp expm1 ge gt
-    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow pvary rsqrt select_n
-    sign sqrt square sub tanh""".split()  # noqa: SIM905
+    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow pvary rsqrt
+    select_n sign sqrt square sub tanh""".split()  # noqa: SIM905
 )
 
 

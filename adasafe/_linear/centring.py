@@ -79,7 +79,7 @@ class Centring(NamedTuple):
 
 
 def _plus_product(intercept: Array, means: Array, coefficients: Array) -> Array:
-    """intercept + means · coefficients, rounded once: its terms are far larger than what matters."""
+    """intercept + means · coefficients, rounded once, as its terms dwarf what matters."""
     means = jnp.expand_dims(means, range(1, coefficients.ndim))
     (a, a_rest), (b, b_rest) = _halves(means), _halves(coefficients)
     leading = jnp.concatenate([a * b, intercept[None].astype(b.dtype)])  # exact products

@@ -60,7 +60,7 @@ def _centred(
     inner = settings._replace(metric=None, progress=settings.progress and tol is None)
     if tol is None:
         return centring.certified(problem, minimise(problem, centring.to(x0), inner))
-    # A given tolerance is on the user's variables, where the means multiply the intercept's residual.
+    # `tol` is on the user's variables, where the means multiply the intercept's residual.
     inner = inner._replace(
         tol=tol / (2 + 2 * tree.norm(centring.means)), max_iter=settings.max_iter - 1
     )
@@ -84,21 +84,22 @@ def _minimise(model: Model, problem: Problem, x0: PyTree, settings: Settings) ->
     usable = working_set.capacities(model) and model.norms.size and not sharding.is_spread(model)
     penalty = recognise(problem.prox, x0) if usable else None
     if penalty is None:
-        point = problem.evaluate(x0)
+        point, near = problem.evaluate(x0), None
     else:
-        point, spent = loop.in_turn(lambda: _newton(model, penalty, x0, settings, spent))
+        point, spent, near = loop.in_turn(lambda: _newton(model, penalty, x0, settings, spent))
         if settings.initial_stepsize is None:
             settings = settings._replace(initial_stepsize=SAFE_STEPSIZE)
     if settings.metric is None:
         settings = settings._replace(metric=problem.prox.coarsen_metric(model.metric()))
     settings = settings._replace(max_iter=settings.max_iter - spent.num_iter)
-    outcome = accelerate.minimise(problem, point, settings, warm=penalty is not None)
+    outcome = accelerate.minimise(problem, point, settings, near)
     return outcome._replace(**spent.then(outcome)._asdict())
 
 
 def _newton(
     model: Model, penalty: Penalty, x0: PyTree, settings: Settings, spent: Spent
-) -> tuple[Point, Spent]:
+) -> tuple[Point, Spent, Array]:
+    """Also says whether the steps went as far as they can, and did not outgrow their room."""
     norms = jnp.sqrt(penalty.group_means(model.flatten(model.metric(centred=True))))
     # Some iterations are kept back, for the certificate.
     spare = 1 if settings.tol is not None else 4
@@ -107,4 +108,4 @@ def _newton(
     end = working_set.descend(task, newton.begin(task, model.flatten(x0), spent.trace))
     x, grad = (model.join(*model.split(vector)) for vector in (end.x, end.optimality.grad))
     point = Point(x, end.value.astype(tree.real_dtype(x)), grad)
-    return point, Spent(end.num_iter, end.num_iter, end.trace)
+    return point, Spent(end.num_iter, end.num_iter, end.trace), working_set.is_finished(end)

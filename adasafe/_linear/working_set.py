@@ -84,8 +84,11 @@ def _rung(task: Task, progress: Progress, capacity: int, most: int) -> Progress:
 
 
 def _unfinished(task: Task, progress: Progress) -> Array:
-    going = (progress.setbacks < MAX_SETBACKS) & (progress.num_iter < task.max_iter)
-    return going & (progress.optimality.excess > 1)
+    return ~is_finished(progress) & (progress.num_iter < task.max_iter)
+
+
+def is_finished(progress: Progress) -> Array:
+    return (progress.setbacks >= MAX_SETBACKS) | ~(progress.optimality.excess > 1)
 
 
 def _needed(task: Task, x: Array) -> Array:

@@ -43,18 +43,21 @@ class Run(NamedTuple):
     concluded: Array  # whether Newton steps have no more to give
 
 
-def minimise(problem: Problem, start: Point, settings: Settings, warm: bool = False) -> Outcome:
-    """`warm` says that the start is probably a solution."""
+def minimise(
+    problem: Problem, start: Point, settings: Settings, near: Array | None = None
+) -> Outcome:
+    """If another route found the start, `near` says whether that is probably a solution."""
     bar = progress.Bar() if settings.progress else None
     state = driver.begin(start, settings)
-    if warm:  # f may have come a long way down already
+    if near is not None:  # f may have come a long way down already
         unknown = jnp.full_like(start.value, jnp.inf)
         state = state._replace(monitor=state.monitor._replace(start_value=unknown))
     else:
         state = _lead_in(problem, state, settings, bar)
-    run = begin(state, judging=warm and settings.tol is None, steps=1 if warm else FIRST_STEPS)
+    judging = near is not None and near & (settings.tol is None)
+    run = begin(state, judging, steps=FIRST_STEPS if near is None else 1)
     plan = Plan(Curvature.of(problem, start.x), settings, tree.norm(start.x))
-    report = bar and bar.reporter(lambda run: run.state)
+    report = bar.reporter(lambda run: run.state) if bar else None
     run = loop.run(plan.is_running, plan.turn, run, burst=1, report=report)
 
     state, outcome = run.state, driver.outcome(run.state)._replace(metric=run.memory.metric.leaves)
@@ -80,13 +83,13 @@ def _lead_in(problem: Problem, state: State, settings: Settings, bar: progress.B
         state, suspect = driver.attempt(problem, settings.rule, carry[0], running(carry))
         return state, suspect | carry[1]
 
-    report = bar and bar.reporter(lambda carry: carry[0], closes=False)
+    report = bar.reporter(lambda carry: carry[0], closes=False) if bar else None
     first = state, jnp.array(False)
     state, _ = loop.run(running, attempt, first, report=report, only_batched=True)
     return driver.reopened(state, state.status == int(Status.STALLED))
 
 
-def begin(state: State, judging: bool, steps: int) -> Run:
+def begin(state: State, judging: Array | bool, steps: int) -> Run:
     iterate, x = state.iterate, Vector(state.x)
     metric = x.ones()
     if iterate.metric is not None:

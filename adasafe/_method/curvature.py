@@ -51,7 +51,7 @@ class Curvature(NamedTuple):
         x = Vector(point.x)
         if self.exact_hessian:
             product = jax.linearize(gradient, x)[1]
-            # A Hölder gradient has an infinite derivative at its kink, often in a pinned coordinate.
+            # A Hölder gradient has an infinite derivative at its kink, often where x is pinned.
             return lambda p: product(p).map(lambda entry: jnp.where(jnp.isfinite(entry), entry, 0))
         # Halfway, in digits, between the rounding of x and a step that would change f entirely.
         scales = (

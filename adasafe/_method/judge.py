@@ -86,7 +86,7 @@ def _judged(problem: Problem, state: State, wanted: Array) -> State:
     solved = (status == int(Status.CONVERGED)) & (
         close | (final & stopping.is_close_enough(found, accuracy))
     )
-    # The error falls with the residual, so look again when that has fallen by as much as is missing.
+    # The error falls with the residual, so look again when that has fallen by what is missing.
     missing = jnp.clip(tree.ratio(accuracy.x * found.size, found.length), 1e-3, 0.5)
     fled = (status == int(Status.NONFINITE)) & (run.state.status != int(Status.NONFINITE))
     monitor = monitor._replace(

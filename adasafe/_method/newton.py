@@ -15,6 +15,7 @@ from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Blocks, penalty_of
 from adasafe._method.stopping import Evidence
+from adasafe._method.walk import Task
 from adasafe.prox._base import Prox
 
 RESCALE_AFTER = 60  # products, so that probes cost under a tenth of all
@@ -114,7 +115,7 @@ def step(
     judging = old.judging | in_noise | (target <= finest)
     target = jnp.where(judging, finest, target)
     refuting = NEAR * (accuracy.at_worst * height + here.fog)
-    task = subproblem.Task(
+    task = Task(
         curvature=curvature,
         hessian=hessian,
         anchor=anchor,

@@ -123,7 +123,7 @@ def watch(iterate: Iterate, tol: Array | None, valid: Array) -> Monitor:
 def review(
     monitor: Monitor, iterate: Iterate, measures: Measures, moved: Array, max_retries: int
 ) -> tuple[Monitor, Array]:
-    """Take in a trial step, after which the method is at `iterate`. Also says whether to judge it."""
+    """Take in a trial step, after which the method is at `iterate`; say whether to judge it."""
     x, residual, size = iterate.point.x, measures.residual, measures.size
     eps, measured = tree.epsilon(x), moved & (measures.length > 0)
     # The start's size keeps the scale above zero when the solution is the origin.

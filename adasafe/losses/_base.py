@@ -123,7 +123,7 @@ class Loss(Node):
         z = loss.predict(coefficients, intercept)
         if loss.weights is None:
             return loss.total(z)
-        # A row of weight zero keeps its term, which is the derivative in that weight, if it is tame.
+        # A tame row of weight zero keeps its term, which is the derivative in that weight.
         seen = jax.lax.stop_gradient(z)
         size = jnp.abs(jax.lax.stop_gradient(loss._terms(seen)))
         size = jnp.sum(size.reshape(len(z), -1), 1) + jnp.sum(jnp.abs(seen).reshape(len(z), -1), 1)

@@ -78,7 +78,7 @@ def _pools(z: Array) -> Array:
         total = sums[stop] - sums[start]
         return (total[0] + total[1]) / jnp.maximum(stop - start, 1).astype(z.dtype)
 
-    # The current run is z[start : end + 1]. Each earlier one's start is on record at its last index.
+    # The current run is z[start : end + 1]. Earlier ones record their start at their last index.
     def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         start, end, last_start, starts = state
         merge = (start > 0) & (mean(last_start, start) < mean(start, end + 1))

@@ -1,4 +1,4 @@
-"""The rule behind `rule=None`. Its oracle is not in the paper, and may improve between releases."""
+"""The rule inside the default route, and that of `step` and `as_optax`. It is not in the paper."""
 
 import jax.numpy as jnp
 from jax import Array

@@ -8,11 +8,12 @@ import numpy as np
 
 import adasafe
 from adasafe import rules
+from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.paper.case import Case
 from benchmarks.paper.fista import fista
 
 MAX_ITER = 20_000
-DEFAULT, FISTA = "default", "FISTA"
+DEFAULT, FISTA, ACCELERATED = "default", "FISTA", "with Newton steps"
 
 
 class Run(NamedTuple):
@@ -76,8 +77,12 @@ PAPER: dict[str, Method] = {
     "LNSE": safeguarded(rules.LNSE),
     "Anderson": safeguarded(lambda holder: rules.Anderson(memory=4, holder=holder)),
     "free-set": safeguarded(lambda holder: rules.Anderson(memory=4, holder=holder, free_set=True)),
-    DEFAULT: with_rule(lambda _: None),
+    DEFAULT: with_rule(lambda _: DEFAULT_RULE),  # without the Newton steps of `rule=None`
     FISTA: restarted_fista,
 }
 
 RIVALS = {name: PAPER[name] for name in ("AdaPG", "free-set", DEFAULT, FISTA)}
+ROUTES = {
+    ACCELERATED: with_rule(lambda _: None),
+    **{name: PAPER[name] for name in (DEFAULT, FISTA)},
+}
