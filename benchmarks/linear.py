@@ -37,7 +37,7 @@ def fit_logistic(work: workloads.Logistic) -> peers.Fit:
 def lassos(_: Path | None) -> list[Race]:
     return [
         race(work.name, plain.compiled(fit_lasso, work), peers.lasso(*work[1:]), work.error)
-        for work in (*workloads.planted(), *workloads.gaussian())
+        for work in (*workloads.planted(), *workloads.gaussian(), *workloads.spectra())
     ]
 
 
@@ -63,7 +63,7 @@ def logistic(folder: Path | None) -> list[Race]:
 def batches(_: Path | None) -> list[Race]:
     return [
         race(work.name, plain.compiled(fit_lasso, work), peers.lassos(*work[1:]), work.error)
-        for work in workloads.batches()
+        for work in (*workloads.batches(), *workloads.patches())
     ]
 
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from sklearn.datasets import load_svmlight_file
+from sklearn.datasets import load_sample_image, load_svmlight_file
+from sklearn.feature_extraction.image import extract_patches_2d
 
 PLANTED_SIZES = ((100, 300), (500, 1000), (4000, 1000))
 
@@ -60,6 +61,26 @@ def gaussian_regression(
     x = rng.standard_normal(n) * rng.permutation(np.arange(n) < max(1, n // 50))
     signal, noise = A @ x, rng.standard_normal(m)
     return A, signal + noise * np.linalg.norm(signal) / np.linalg.norm(noise) / 3
+
+
+def image_patches(count: int, atoms: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """A dictionary of 8 × 8 patches of scikit-learn's photograph of a temple, and more of them."""
+    image = load_sample_image("china.jpg").mean(axis=2) / 255
+    patches = extract_patches_2d(image, (8, 8), max_patches=3 * (count + atoms), random_state=seed)
+    patches = patches.reshape(-1, 64) - patches.mean(axis=(1, 2))[:, None]
+    patches = patches[patches.std(axis=1) > 0.02]  # the sky is blank
+    patches /= np.linalg.norm(patches, axis=1, keepdims=True)
+    return np.ascontiguousarray(patches[:atoms].T), patches[atoms : atoms + count]
+
+
+def overlapping_peaks(m: int, n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Non-negative columns, like a library of spectra: each a few broad peaks on a baseline."""
+    rng = np.random.default_rng(seed)
+    centres, widths = rng.uniform(0, 1, (3, n)), rng.uniform(0.03, 0.2, (3, n))
+    A = 0.5 + np.exp(-(((np.linspace(0, 1, m)[:, None, None] - centres) / widths) ** 2)).sum(axis=1)
+    A /= np.linalg.norm(A, axis=0)
+    signal = A[:, :10] @ rng.uniform(0.5, 1.5, 10)
+    return A, signal + 0.01 * signal.std() * rng.standard_normal(m)
 
 
 def libsvm(folder: Path, name: str) -> tuple[scipy.sparse.csr_array, np.ndarray]:

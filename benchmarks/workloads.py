@@ -67,6 +67,19 @@ def batches() -> Iterator[Lasso]:
             yield Lasso(f"1024 lassos, {kind} {m} × {n}, λmax/{divisor}", A, b, strength)
 
 
+def patches() -> Iterator[Lasso]:
+    dictionary, signals = problems.image_patches(1024, 256)
+    for divisor in DIVISORS:
+        strength = np.median(abs(signals @ dictionary).max(axis=1)) / divisor
+        yield Lasso(f"1024 image patches, 64 × 256, λmax/{divisor}", dictionary, signals, strength)
+
+
+def spectra() -> Iterator[Lasso]:
+    A, b = problems.overlapping_peaks(80, 4000)
+    for divisor in DIVISORS:
+        yield Lasso(f"overlapping peaks 80 × 4000, λmax/{divisor}", A, b, (b @ A).max() / divisor)
+
+
 def logistic(folder: Path | None, names: tuple[str, ...]) -> Iterator[Logistic]:
     if folder is None:
         print(f"Skipping {', '.join(names)}: pass the folder of LIBSVM files.")

@@ -1,7 +1,7 @@
 """Solutions along a grid of strengths, each started from the last."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 from adasafe import prox as catalogue
 from adasafe._api import checks, routes
 from adasafe._api.posing import Posed, pose
-from adasafe._jax import cache, loop, sharding, tree
+from adasafe._jax import cache, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.node import as_numbers, positive
 from adasafe._jax.tree import PyTree
 from adasafe._method import retry
-from adasafe._method.driver import Outcome
+from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.problem import Problem, is_part
 from adasafe._solution import Solution, SolutionPath
 from adasafe.losses._base import Loss
@@ -100,54 +100,37 @@ def _given_grid(strengths: Any) -> Any:
     return grid
 
 
-class _Track(NamedTuple):
-    x: PyTree  # the last solution
-    move: PyTree  # from the one before
-    strength: Array
-    fall: Array  # of the strength, over that move
-    unit: Array  # what the grid is a multiple of
-
-    def extrapolate(self, strength: Array) -> PyTree:
-        """Straight on, as a lasso's path goes between its kinks, but not through zero."""
-        reach = jnp.clip(tree.ratio(self.strength - strength, self.fall), 0, 1)
-        ahead = tree.add(self.x, tree.scale(reach, self.move))
-        return jax.tree.map(lambda new, x: jnp.where(new * x > 0, new, 0), ahead, self.x)
-
-
 def _path(
     posed: Posed, grid: Array, max_iter: Array, relative: bool
 ) -> tuple[Array, Solution, routes.Hints]:
     problem, x0 = posed.problem, sharding.vary_like(posed.x0, (posed.x0, grid))
     grid, settings = jnp.asarray(grid, tree.real_dtype(x0)), posed.settings(max_iter=max_iter)
-    fast = posed.loss is not None
 
-    def follow() -> tuple[Array, Outcome]:
-        minimise = routes.choose(posed._replace(x0=x0), many=True)
-
-        def solve_at(last: _Track, factor: Array) -> tuple[_Track, tuple[Array, Outcome]]:
-            strength, unit = last.unit * factor, last.unit
-            # A guess could leave the domain of a plain f; the losses are finite everywhere.
-            start = last.extrapolate(strength) if fast else last.x
-            valid = settings.valid & (strength > 0)
-            outcome = minimise(
-                problem.with_strength(strength), start, settings._replace(valid=valid)
-            )
+    def solves(route: Route, settings: Settings) -> tuple[Array, Outcome]:
+        def solve_at(last: tuple[PyTree, Any, Array], factor: Array) -> tuple[Any, Any]:
+            x, memory, unit = last  # the grid is a multiple of that unit
+            strength = unit * factor
+            own = settings._replace(valid=settings.valid & (strength > 0))
+            outcome, memory = route.minimise(problem.with_strength(strength), x, own, memory)
             if relative:
                 unit = jax.lax.cond(
                     factor > 1, lambda: _zeroing_strength(problem, outcome), lambda: unit
                 )
-            fall = jnp.where(last.strength > 0, last.strength - strength, 0)
-            track = _Track(outcome.x, tree.sub(outcome.x, last.x), strength, fall, unit)
-            return sharding.vary_together(track), (strength, outcome)
+            return sharding.vary_together((outcome.x, memory, unit)), (strength, outcome)
 
         # The default grid starts with a strength so large that only the free coordinates move.
         factors = jnp.append(_enormous(grid), grid) if relative else grid
-        zero, one = jnp.zeros((), grid.dtype), jnp.ones((), grid.dtype)
-        first = sharding.vary_together(_Track(x0, x0, zero, zero, one))
-        results = jax.lax.scan(solve_at, first, factors)[1]
+        first = x0, route.begin(problem, x0, settings), jnp.ones((), grid.dtype)
+        results = jax.lax.scan(solve_at, sharding.vary_together(first), factors)[1]
         return jax.tree.map(lambda column: column[len(factors) - len(grid) :], results)
 
-    strengths, outcomes = loop.in_turn(follow) if fast else follow()
+    def certify(route: Route, pairs: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        def one(strength: Array, outcome: Outcome) -> Outcome:
+            return route.certify(problem.with_strength(strength), outcome, settings)
+
+        return pairs[0], jax.vmap(one)(*pairs)
+
+    strengths, outcomes = routes.follow(posed._replace(x0=x0), settings, solves, certify)
 
     def conclude(pair: tuple[Array, Outcome]) -> Solution:
         return routes.conclude(problem.with_strength(pair[0]), pair[1])

@@ -1,6 +1,7 @@
 """From checked arguments to a route, and from its outcome to a `Solution`."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import TypeVar
@@ -10,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from adasafe._api.posing import Posed
-from adasafe._jax import loop, sharding, tree
+from adasafe._jax import kernel, loop, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._linear import route
 from adasafe._method import accelerate, implicit, judge
-from adasafe._method.driver import Outcome, Settings
+from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.face import Anchor
 from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
@@ -25,27 +26,35 @@ Result = TypeVar("Result")
 Hints = tuple[PyTree, Anchor | None]  # an outcome's metric and anchor, for the derivatives
 
 
-def choose(posed: Posed, many: bool = False) -> Callable[[Problem, PyTree, Settings], Outcome]:
-    """The minimiser for this f, with the set-up done that `many` solves can share."""
-    metric = metric_for(posed.options.precondition, posed.problem, posed.x0)
-    general = accelerate.minimise if posed.accelerated else judge.minimise
-    linear = (
-        None if posed.loss is None else route.prepare(posed.loss, posed.problem, posed.x0, many)
-    )
+def follow(
+    posed: Posed,
+    settings: Settings,
+    solves: Callable[[Route, Settings], Result],
+    certify: Callable[[Route, Result], Result],
+) -> Result:
+    """Choose a route and set it up once, run `solves` on it, and `certify` their results.
 
-    def minimise(problem: Problem, x: PyTree, settings: Settings) -> Outcome:
-        settings = settings._replace(metric=metric)
-        if linear is not None:
-            return linear(problem, x, settings)
-        return general(problem, problem.evaluate(x), settings)
+    Under `vmap` the first and the last are batched, even where the instances take turns to solve.
+    """
 
-    return minimise
+    def compute() -> Result:
+        metric = metric_for(posed.options.precondition, posed.problem, posed.x0)
+        chosen, own = _route(posed), settings._replace(metric=metric)
+        solved = functools.partial(solves, chosen, own)
+        return certify(chosen, loop.in_turn(solved) if chosen.in_turn else solved())
 
-
-def scheduled(posed: Posed, compute: Callable[[], Result]) -> Result:
-    """Under `vmap` over weights, each instance holds a copy of the matrix, so they take turns."""
+    # With weights of its own, each instance would hold a copy of the matrix.
     copies = posed.loss is not None and posed.loss.weights is not None
-    return loop.in_turn(compute) if copies else compute()
+    return loop.in_turn(compute) if copies and kernel.on_cpu() else compute()
+
+
+def _route(posed: Posed) -> Route:
+    if posed.loss is not None:
+        return route.prepare(posed.loss, posed.problem, posed.x0)
+    general = accelerate.minimise if posed.accelerated else judge.minimise
+    return Route(
+        lambda problem, x, settings, _: (general(problem, problem.evaluate(x), settings), None)
+    )
 
 
 def conclude(problem: Problem, outcome: Outcome) -> Solution:

@@ -74,7 +74,11 @@ def _solve(
     posed: Posed, max_iter: Array, trace_length: int | None, progress: bool
 ) -> tuple[Solution, routes.Hints]:
     settings = posed.settings(max_iter=max_iter, trace_length=trace_length, progress=progress)
-    outcome = routes.scheduled(
-        posed, lambda: routes.choose(posed)(posed.problem, posed.x0, settings)
+    problem, x0 = posed.problem, posed.x0
+    outcome = routes.follow(
+        posed,
+        settings,
+        lambda route, own: route.minimise(problem, x0, own, route.begin(problem, x0, own))[0],
+        lambda route, outcome: route.certify(problem, outcome, settings),
     )
     return routes.conclude(posed.problem, outcome), (outcome.metric, outcome.anchor)

@@ -137,9 +137,9 @@ def ratio(numerator: Any, denominator: Array, otherwise: Any = 0.0) -> Array:
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
 
 
-def totals(terms: dict[str, PyTree]) -> dict[str, Array]:
+def totals(terms: dict[str, PyTree], dtype: Any = None) -> dict[str, Array]:
     """The `total` of several trees of one shape, reading each leaf once."""
-    dtype = real_dtype(terms)
+    dtype = dtype or real_dtype(terms)
     per_leaf = [_sums(group) for group in zip(*map(jax.tree.leaves, terms.values()), strict=True)]
     return {
         name: functools.reduce(operator.add, (part.astype(dtype) for part in parts))

@@ -1,4 +1,4 @@
-"""One proximal Newton step within a subspace, taken only as far as it lowers the objective."""
+"""Proximal Newton steps on a working set, until one of them shows that x is a solution."""
 
 from typing import NamedTuple
 
@@ -6,136 +6,188 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
-from adasafe._linear import quadratic
+from adasafe._linear import line, quadratic
+from adasafe._linear.factor import taken
+from adasafe._linear.gram import Bends
+from adasafe._linear.line import Point, Stride
 from adasafe._linear.model import Model
 from adasafe._linear.penalty import Penalty
-from adasafe._linear.subspace import Subspace
-from adasafe._method import driver, stopping
-from adasafe._solution import Trace
-from adasafe.losses._design import product
+from adasafe._linear.working_set import Room, WorkingSet
+from adasafe._method import driver, retry, stopping
+from adasafe._method.stopping import RUNNING
+from adasafe._solution import Status, Trace
+from adasafe.losses import _design as design
 
-MARGIN = 0.3  # of the tolerance, so that the certifying step lands inside it
+MARGIN = 0.3  # of a given `tol`, so that rounding does not undo it
+FORCING = 0.1  # by which a step reduces the residual at least
+CONTRACTION = 0.2  # of the residual by a step, for which its Hessian is used again
+NOISE_ULPS = 8
 
 
 class Task(NamedTuple):
     model: Model
+    room: Room
+    gram: Array | None  # where it is whole and constant
     penalty: Penalty
-    norms: Array  # of each coordinate's column
     tol: Array | None
     max_iter: Array
-    boost: Array | float = 1.0  # of the penalty, over the one that is to be solved for
-
-
-class Optimality(NamedTuple):
-    grad: Array
-    violation: Array  # the least subgradient, as if every column had norm 1
-    residual: Array  # its norm in the user's variables
-    excess: Array  # how many times too large it is
 
 
 class Progress(NamedTuple):
-    x: Array  # flat
-    z: Array  # the predictions
-    value: Array
-    optimality: Optimality
-    least_excess: Array
-    setbacks: Array  # steps in a row that gained nothing
+    point: Point
+    working: WorkingSet
+    stride: Stride  # the last step, if the next may be made conjugate to it
+    residual: Array
+    status: Array
+    outgrown: Array
+    stale: Array  # whether to form the Hessian again in any case
+    near: Array  # whether the last step gained little
+    idle: Array  # steps in a row that found only rounding
+    last_length: Array
     num_iter: Array
     trace: Trace | None
 
 
-def begin(task: Task, x: Array, trace: Trace | None) -> Progress:
-    x = jnp.clip(x, task.penalty.lower, task.penalty.upper)
-    z = task.model.predict(x)
-    found, zero = _examine(task, x, z), jnp.zeros((), jnp.int32)
-    return Progress(x, z, task.model.loss.total(z), found, found.excess, zero, zero, trace)
+def minimise(
+    task: Task, point: Point, working: WorkingSet, valid: Array, trace: Trace | None
+) -> Progress:
+    residual, no, zero = _residual(task, point), jnp.array(False), jnp.zeros((), jnp.int32)
+    healthy = valid & jnp.isfinite(residual + point.value)
+    start = Progress(
+        point=point,
+        working=working._replace(
+            factor=working.factor.emptied_if(jnp.array(task.penalty.uses("l2")))
+        ),
+        stride=Stride(jnp.zeros_like(point.x), jnp.zeros_like(point.z)),
+        residual=residual,
+        status=jnp.where(healthy, RUNNING, int(Status.NONFINITE)).astype(jnp.int32),
+        outgrown=no,
+        stale=jnp.array(not task.model.loss.is_quadratic),
+        near=no,
+        idle=zero,
+        last_length=jnp.full_like(residual, jnp.inf),
+        num_iter=zero,
+        trace=trace,
+    )
+
+    def running(now: Progress) -> Array:
+        return (now.status == RUNNING) & ~now.outgrown & (now.num_iter < task.max_iter)
+
+    return sharding.while_loop(running, lambda now: _step(task, now), start)
 
 
-def _examine(task: Task, x: Array, z: Array) -> Optimality:
-    grad = task.model.gradient(z)
-    least = task.penalty.least_subgradient(x, grad)
-    violation = least / task.norms
-    norms = tree.norms(least=least, violation=violation, grad=grad / task.norms, x=task.norms * x)
+def _residual(task: Task, point: Point) -> Array:
+    return tree.norm(point.grad + task.penalty.subgradient(point.x, point.grad))
+
+
+def _step(task: Task, old: Progress) -> Progress:
+    model, penalty, loss, (x, z, value, grad) = task.model, task.penalty, task.model.loss, old.point
+    eps, accuracy, bends = tree.epsilon(x), stopping.accuracy(x), Bends.at(model, z)
+    metric = line.metric(model, z)
+    low, high = penalty.subgradients(x)
+    urges = jnp.maximum(grad + low, -grad - high) / jnp.sqrt(metric)  # positive for violators
+    sums = tree.totals(
+        {"g": penalty.changes(0 * x, x), "x": metric * x**2, "urges": jnp.maximum(urges, 0) ** 2}
+    )
+    size, urge, fog = jnp.sqrt(sums["x"]), jnp.sqrt(sums["urges"]), 4 * eps**2 * sums["x"]
+    height = jnp.maximum(jnp.abs(value + sums["g"]), 0.01 * jnp.abs(value))
+    depth = jnp.sqrt(2 * jnp.maximum(jnp.minimum(height, size**2), fog))
+    noise = NOISE_ULPS * eps * (size + depth)
+    finest = accuracy.residual * depth
     if task.tol is not None:
-        error, tol = norms["least"], tree.like(task.tol, x)
-    else:  # the default tolerance, asked of the scaled variables so that no column is neglected
-        swing = jnp.mean(task.model.loss.curvatures(z)) * norms["x"]
-        error, tol = norms["violation"], stopping.small_residual(x, norms["grad"], swing)
-    excess = tree.ratio(error, MARGIN * tol, jnp.where(error > 0, jnp.inf, 0))
-    return Optimality(grad, violation, norms["least"], excess)
+        finest = jnp.maximum(eps * depth / 8, MARGIN * task.tol / jnp.sqrt(jnp.sum(metric)))
 
-
-def step(
-    task: Task, old: Progress, space: Subspace, hessian: Array, reduction: Array
-) -> tuple[Progress, Array]:
-    """Solve the quadratic model until its residual has shrunk by `reduction`, and move.
-
-    Returns the Hessian too, corrected by what the step showed.
-    """
-    x, grad = old.x[space.chosen], space.gradient(old.optimality.grad)
-    u, penalty = x * space.unit, space.penalty.in_units(space.unit)
-    norms = tree.norms(least=penalty.least_subgradient(u, grad), u=u, grad=grad)
-    tol = jnp.maximum(reduction, 0.5 / old.optimality.excess) * norms["least"]
-    tol = jnp.maximum(tol, tree.epsilon(u) * (norms["u"] + norms["grad"]))
-    target = quadratic.minimise(hessian, grad, u, penalty, tol)
-    new, fraction = _move(task, old, space, space.point(x, u, target))
-    if task.model.loss.is_quadratic:
-        return new, hessian
-    return new, _bfgs(hessian, fraction * (target - u), space.gradient(new.optimality.grad) - grad)
-
-
-class _Trial(NamedTuple):
-    fraction: Array
-    value: Array
-    gain: Array
-
-
-def _move(task: Task, old: Progress, space: Subspace, target: Array) -> tuple[Progress, Array]:
-    """Halve the way to `target` until the objective does not rise. Returns the fraction too."""
-    loss, x = task.model.loss, old.x[space.chosen]
-    dz = space.predict(task.model, target - x)
-    eps = tree.epsilon(x)
-    rounding = 8 * eps * loss.magnitude(old.z, old.value)
-
-    def partway(fraction: Array) -> Array:
-        return jnp.where(fraction == 1, target, x + fraction * (target - x))
-
-    def halve(last: _Trial) -> _Trial:
-        fraction = last.fraction / 2
-        value = loss.total(old.z + fraction * dz)
-        gain = old.value - value - space.penalty.change(x, partway(fraction))
-        return _Trial(fraction, value, gain)
-
-    def acceptable(trial: _Trial) -> Array:
-        return trial.gain >= -rounding
-
-    trial = _Trial(jnp.full_like(old.value, 2), old.value, jnp.full_like(old.value, -jnp.inf))
-    if loss.is_quadratic:  # the model is the loss, so only rounding can spoil the whole step
-        trial = halve(trial)
+    stale = old.stale | (old.near & _has_softened(old.working.bends, bends))
+    if task.room.is_whole:
+        working, crowded = old.working.renewed(model, bends, stale), old.outgrown
+        complete = ~crowded
     else:
-        trial = sharding.while_loop(lambda t: ~acceptable(t) & (t.fraction > eps), halve, trial)
-    moved = partway(trial.fraction), old.z + trial.fraction * dz, trial.value, trial.fraction
-    stayed = x, old.z, old.value, jnp.zeros_like(trial.fraction)
-    x, z, value, fraction = tree.where(acceptable(trial), moved, stayed)
-    x = old.x.at[space.chosen].set(x)
-    found = _examine(task, x, z)
+        ignored = jnp.maximum(finest, noise / NOISE_ULPS)
+        ranks = tree.ratio(urges - ignored, urge, -1)
+        working, crowded = old.working.grown(
+            task.room, model, bends, stale, penalty.is_free(x) & (x != 0), ranks
+        )
+        complete = ~jnp.any((working.places < 0) & (urges > ignored))
+        # While the set still grows, an exact solve must cost less than another look at the data.
+        free = jnp.sum(penalty.is_free(x), dtype=x.dtype)
+        price = (free - working.factor.size) * free**2
+        complete &= (working.count == old.working.count) | (price < 4.0 * design.entries(loss.A))
+    forcing = 0 if loss.is_quadratic else jnp.minimum(tree.ratio(urge, depth, 1), FORCING)
+    forcing = jnp.where(old.near, 0, jnp.where(complete, forcing, FORCING))
+    target = jnp.maximum(finest, forcing * urge / task.room.capacity**0.5)
 
+    hessian = working.gram if task.gram is None else task.gram
+    d, working, left = _model_step(task, hessian, working, old.point, metric, target)
+    point, stride, found = line.search(
+        model, penalty, bends, old.point, d, old.stride, metric, size, height
+    )
+
+    small = found.gap <= jnp.maximum(10 * fog, accuracy.gap * height)
+    idling = found.stuck | (small & ((found.length >= 0.9 * old.last_length) | (found.length == 0)))
+    idle = jnp.where(idling, old.idle + 1, jnp.where(small, old.idle, 0))
+    evidence = stopping.Evidence(
+        judged=complete & (left <= jnp.maximum(finest, noise * eps**0.5)),
+        flat=jnp.array(False),
+        gap=found.gap,
+        length=found.length,
+        within_rounding=jnp.array(False),
+        height=height,
+        size=size,
+        fog=fog,
+        idle=idle,
+    )
+    residual, status = _residual(task, point), stopping.verdict(evidence, accuracy)
+    if task.tol is not None:
+        status = jnp.where(idle >= stopping.STAGNANT, int(Status.STALLED), RUNNING)
+        status = jnp.where(residual <= MARGIN * task.tol, int(Status.CONVERGED), status)
+    escaped = ~(found.length + residual < retry.ceiling(size))
     trace = old.trace
     if trace is not None:
-        objective = value + task.penalty.change(jnp.zeros_like(x), x) / task.boost
-        entry = Trace(found.residual, fraction, jnp.asarray(jnp.inf), objective, old.num_iter + 2)
+        objective = point.value + jnp.sum(penalty.changes(0 * x, point.x))
+        entry = Trace(residual, found.fraction, jnp.asarray(jnp.inf), objective, old.num_iter + 2)
         trace = driver.record(trace, old.num_iter, entry, jnp.array(True))
-    gained = (trial.gain > rounding) | (found.excess < 0.7 * old.least_excess)
-    setbacks = jnp.where(gained, 0, old.setbacks + 1)
-    least_excess = jnp.minimum(found.excess, old.least_excess)
-    return Progress(x, z, value, found, least_excess, setbacks, old.num_iter + 1, trace), fraction
+    return Progress(
+        point=point,
+        working=working,
+        stride=tree.where(small, tree.scale(0, stride), stride),
+        residual=residual,
+        status=jnp.where(escaped, int(Status.NONFINITE), status).astype(jnp.int32),
+        outgrown=crowded & (not task.room.suffices),
+        stale=found.stuck
+        | (~small & (residual > CONTRACTION * old.residual) & (not loss.is_quadratic)),
+        near=found.gap <= 1e3 * jnp.maximum(fog, accuracy.gap * height),
+        idle=idle,
+        last_length=found.length,
+        num_iter=old.num_iter + 1,
+        trace=trace,
+    )
 
 
-def _bfgs(hessian: Array, s: Array, y: Array) -> Array:
-    """Correct the Hessian by the last step, which costs far less than forming it again."""
-    image = product(hessian, s)
-    measured, modelled = tree.totals({"measured": s * y, "modelled": s * image}).values()
-    plausible = (measured > 0.01 * modelled) & (measured < 100 * modelled)
-    added = jnp.where(plausible, tree.ratio(y, measured), 0)
-    removed = jnp.where(plausible, tree.ratio(image, modelled), 0)
-    return hessian + jnp.outer(added, y) - jnp.outer(removed, image)
+def _has_softened(then: Bends, now: Bends) -> Array:
+    """A Hessian that is too large on some rows could hide an error from the verdict."""
+    return jnp.array(False) if then.own is None else jnp.any(now.own < then.own / 4)
+
+
+def _model_step(
+    task: Task,
+    hessian: Array,
+    working: WorkingSet,
+    point: Point,
+    metric: Array,
+    target: Array,
+) -> tuple[Array, WorkingSet, Array]:
+    penalty = task.penalty
+    x, smooth = point.x, point.grad + jnp.where(point.x == 0, 0, penalty.l2 * point.x)
+    columns = smooth - penalty.l1, smooth + penalty.l1, -x, penalty.lower - x, penalty.upper - x
+    *table, l2, scale = working.gathered(
+        jnp.stack([*columns, jnp.full_like(x, penalty.l2), metric])
+    )
+    # A column of zeros has no curvature, and a vacant place no column.
+    floor = jnp.where(scale > 0, tree.epsilon(x) ** 2 * scale, 1)
+    terms = quadratic.terms(table, l2, jnp.maximum(jnp.diagonal(hessian), floor))
+    d, factor, left = quadratic.minimise(hessian, working.count, terms, working.factor, target)
+    return (
+        d if working.places is None else taken(d, working.places),
+        working._replace(factor=factor),
+        left,
+    )

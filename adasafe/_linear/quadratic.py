@@ -1,119 +1,238 @@
-"""Minimise a small dense quadratic, with unit diagonal, plus a penalty.
+"""Minimise a dense quadratic plus a penalty, in one kernel.
 
-The safeguarded iteration finds which coordinates are free. Whenever it has spent as much as a
-factorisation costs and is not done, Newton steps on those coordinates take over.
+Coordinate steps, always on the worst violator, free and pin coordinates. Whenever they have cost
+what it takes to bring the factor up to date, Newton steps solve for the free ones exactly. So an
+easy problem is never factorised, and a hard one is solved by an active-set method.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from adasafe._jax import sharding, tree
-from adasafe._jax.tree import PyTree
-from adasafe._linear.penalty import Penalty
-from adasafe._method import iteration
-from adasafe._method.iteration import Iterate
-from adasafe._method.measure import Point
-from adasafe.losses._design import product
-from adasafe.prox._base import Prox
-from adasafe.rules import Anderson, Safeguard
+from adasafe._jax import kernel, sharding, tree
+from adasafe._jax.kernel import Carry, positions, read, write
+from adasafe._linear.factor import Factor, taken
 
-RULE = Safeguard(Anderson(free_set=True))
-MAX_CYCLES = 40
-DRY = 1e-4  # a cycle that adds no more than this share to the gain is the last
-FRACTIONS = (1.0, 0.5, 0.2, 0.05)  # of a Newton step, each projected back onto the face
+DAMPING = 8  # roundings of the diagonal, which keep the Hessian positive
+INDEX_MASK = 2**12 - 1  # the bits of a violation that carry its coordinate
+STEP_COST = 5  # of a coordinate step per entry, in the multiplications of a factor's update
+CYCLE_COST = 20  # and of a Newton step, apart from its factor
+ROWS = 4  # of the Hessian that are added up in one pass
+MAX_IDLE = 4  # cycles in a row on one face, after which only rounding is left
 
 
-class _PenaltyProx(Prox):
-    """The penalty, as the iteration calls it."""
+class Terms(NamedTuple):
+    """For each coordinate. Positions are relative to the start, so they are finer than x."""
 
-    penalty: Penalty
+    left: Array  # the slope at the start, left of the kink
+    right: Array
+    kink: Array
+    lower: Array
+    upper: Array
+    ridge: Array  # on the Hessian's diagonal, beside the Gram matrix
+    root: Array  # of that whole diagonal
+    inverse: Array
 
-    def __call__(self, v: PyTree, stepsize: Any = 1.0) -> PyTree:
-        return self.penalty.prox(v, stepsize)
+    def best_move(self, d: Array, turn: Array) -> Array:
+        ends = (-(slope + turn) * self.inverse for slope in (self.right, self.left))
+        return lax.clamp(
+            self.lower - d, lax.clamp(next(ends), self.kink - d, next(ends)), self.upper - d
+        )
+
+    def is_free(self, d: Array) -> Array:
+        return (d > self.lower) & (d < self.upper) & ((d != self.kink) | (self.left == self.right))
 
 
-class _Newton(NamedTuple):
-    u: Array
-    grad: Array
-    damping: Array
-    again: Array
+class _Point(NamedTuple):
+    d: Array
+    turn: Array  # the Hessian times d
+
+
+class _Sweep(NamedTuple):
+    point: _Point
+    worst: Array  # the largest violation, with its coordinate in the last bits
+    at_worst: _Point
+    steps: Array
+    freed: Array  # coordinates, less those pinned
 
 
 class _Cycle(NamedTuple):
-    descent: Iterate
-    damping: Array
-    gain: Array  # in the objective, so far
-    again: Array
+    point: _Point
+    factor: Factor
+    worst: Array
+    idle: Array
+    cycles: Array
 
 
-def minimise(hessian: Array, grad: Array, u: Array, penalty: Penalty, tol: Array) -> Array:
-    """From `u`, where the quadratic has gradient `grad`, until the residual is about `tol`."""
-    eps = tree.epsilon(u)
-    patience = 12 + len(u) // 2
+def terms(first_five: list[Array], l2: Any, diagonal: Array) -> Array:
+    ridge = l2 + DAMPING * tree.epsilon(diagonal) * diagonal
+    return jnp.stack([*first_five, ridge, jnp.sqrt(diagonal + ridge), 1 / (diagonal + ridge)])
 
-    prox = _PenaltyProx(penalty)
 
-    def descend(now: Iterate) -> Iterate:
-        """No step is withdrawn: the caller tests the result on the true objective."""
-        u, old = iteration.trial_point(now, prox), now.point
-        trial = Point(u, old.value, old.grad + product(hessian, u - old.x))
-        moved, measures = iteration.accept(now, trial, prox, RULE)
-        return moved._replace(residual=measures.residual - measures.rounding)
+def minimise(
+    gram: Array, used: Array, table: Array, factor: Factor, target: Array
+) -> tuple[Array, Factor, Array]:
+    """The step, the factor, and the largest violation that is left."""
+    return kernel.fused(_Problem.minimise, _Problem(gram, used, table), factor, target)
 
-    def cycle(last: _Cycle) -> _Cycle:
-        before = last.descent
-        now = sharding.while_loop(
-            lambda now: (now.residual > tol) & (now.num_iter < before.num_iter + patience),
-            descend,
-            before,
+
+class _Problem(NamedTuple):
+    gram: Array
+    used: Array  # the leading coordinates
+    table: Array  # the `Terms`, stacked
+
+    @property
+    def width(self) -> int:
+        return kernel.chunk_of(len(self.gram))
+
+    def in_chunks(self, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+        return kernel.in_chunks(body, carry, len(self.gram), self.used)
+
+    def terms(self, start: Any = 0, width: int | None = None) -> Terms:
+        return Terms(*(read(self.table, i, start, width=width) for i in range(len(self.table))))
+
+    def minimise(self, factor: Factor, target: Array) -> tuple[Array, Factor, Array]:
+        zeros, zero = jnp.zeros_like(self.table[0]), jnp.zeros((), jnp.int32)
+        first = _Cycle(
+            _Point(zeros, zeros), factor, _key(jnp.full_like(target, jnp.inf)), zero, zero
         )
-        unfinished = now.residual > tol
-        polished = sharding.while_loop(
-            lambda state: state.again,
-            lambda state: _newton(hessian, penalty, state),
-            _Newton(now.point.x, now.point.grad, last.damping, unfinished),
+        goal = _key(target) | INDEX_MASK
+
+        def running(now: _Cycle) -> Array:
+            return (now.worst > goal) & (now.idle < MAX_IDLE) & (now.cycles < 50 + 10 * self.used)
+
+        def cycle(now: _Cycle) -> _Cycle:
+            point, worst = self.coordinate_steps(now.point, now.factor, goal)
+            point, factor, changed = self.newton_steps(point, now.factor, worst > goal)
+            return _Cycle(point, factor, worst, jnp.where(changed, 0, now.idle + 1), now.cycles + 1)
+
+        last = sharding.while_loop(running, cycle, first)
+        left = lax.bitcast_convert_type(last.worst & ~INDEX_MASK, target.dtype)
+        return last.point.d, last.factor, jnp.where(last.idle < MAX_IDLE, left, 0)
+
+    def coordinate_steps(self, point: _Point, factor: Factor, goal: Array) -> tuple[_Point, Array]:
+        """Until the goal, or until Newton steps are due. The first is idle, and only looks."""
+        width, members = self.width, factor.size.astype(jnp.float32)
+        free = self.terms(0, len(self.gram)).is_free(point.d)
+        masks = {"misplaced": free != (factor.slots >= 0), "free": free}
+        counts = tree.totals(
+            {name: mask.astype(jnp.int32) for name, mask in masks.items()}, jnp.float32
         )
-        rise = jnp.sum((polished.u - before.point.x) * (polished.grad + before.point.grad)) / 2
-        gain = jnp.abs(rise + penalty.change(before.point.x, polished.u))
-        again = unfinished & (now.num_iter < MAX_CYCLES * patience) & (gain > DRY * last.gain)
-        descent = now._replace(point=now.point._replace(x=polished.u, grad=polished.grad))
-        return _Cycle(descent, polished.damping, last.gain + gain, again)
+        entries = jnp.maximum(self.used, width).astype(jnp.float32)
 
-    zero = jnp.zeros((), u.dtype)
-    start = iteration.start(Point(u, zero, grad), RULE, 0.5)
-    first = _Cycle(start, jnp.asarray(4 * eps, u.dtype), zero, jnp.array(True))
-    return sharding.while_loop(lambda last: last.again, cycle, first).descent.point.x
+        def running(now: _Sweep) -> Array:
+            size = counts["free"] + now.freed
+            each = (members**2 + members * size + size**2) / 6
+            price = (counts["misplaced"] + now.freed) * each + size * entries + CYCLE_COST * entries
+            return (now.worst > goal) & (
+                (now.steps < 2) | (now.steps * STEP_COST * entries < price)
+            )
+
+        def step(now: _Sweep) -> _Sweep:
+            j = (now.worst & INDEX_MASK).astype(jnp.int32)
+            own, old = self.terms(j), now.at_worst.d
+            move = jnp.where(now.steps > 0, own.best_move(*now.at_worst), 0)
+            new = old + move
+            for wall in (own.kink, own.lower, own.upper):
+                new = jnp.where(move == wall - old, wall, new)
+            d, ridge = write(now.point.d, new, j), own.ridge + read(factor.raised, j)
+
+            def push(start: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                index, part = start + positions(width), self.terms(start, width)
+                row = read(self.gram, j, start, width=width) + jnp.where(index == j, ridge, 0)
+                turn = write(carry[0], read(carry[0], start, width=width) + move * row, start)
+                moves = part.best_move(*(read(v, start, width=width) for v in (d, turn)))
+                keys = _key(jnp.abs(moves) * part.root) & ~INDEX_MASK | index.astype(goal.dtype)
+                return turn, jnp.maximum(carry[1], kernel.largest(keys)[0])
+
+            turn, worst = self.in_chunks(push, (now.point.turn, jnp.zeros_like(goal)))
+            freed = own.is_free(new).astype(jnp.float32) - own.is_free(old).astype(jnp.float32)
+            # Read for the next step now: XLA copies an array that is read before it is written.
+            at_worst = _Point(*(read(v, (worst & INDEX_MASK).astype(jnp.int32)) for v in (d, turn)))
+            return _Sweep(_Point(d, turn), worst, at_worst, now.steps + 1, now.freed + freed)
+
+        at_first, none = _Point(point.d[0], point.turn[0]), jnp.float32(0)
+        first = _Sweep(point, (goal + 1) & ~INDEX_MASK, at_first, none, none)
+        return sharding.while_loop(running, step, first)[:2]
+
+    def newton_steps(
+        self, point: _Point, factor: Factor, wanted: Array
+    ) -> tuple[_Point, Factor, Array]:
+        """Until one is not cut short by a wall. Also says whether the face was a new one."""
+        terms = self.terms(0, len(self.gram))
+
+        def step(carry: tuple[_Point, Factor, Array, Array]) -> tuple[_Point, Factor, Array, Array]:
+            (d, turn), factor, changed, _ = carry
+            factor, changes = self.matched(factor, terms.is_free(d))
+            is_right, kinked = d > terms.kink, terms.left != terms.right
+            pull = -(jnp.where(is_right, terms.right, terms.left) + turn)
+            by_slot = factor.solve(pull)
+            p = taken(by_slot, factor.slots)
+            image = self.times(by_slot, factor)
+            image += (terms.ridge + factor.raised) * p
+
+            lower = jnp.where(kinked & is_right, jnp.maximum(terms.kink, terms.lower), terms.lower)
+            upper = jnp.where(kinked & ~is_right, jnp.minimum(terms.kink, terms.upper), terms.upper)
+            wall = jnp.where(p > 0, upper, lower)
+            room = jnp.where(p != 0, (wall - d) / p, jnp.inf)
+            descent, curvature, nearest = lax.reduce(
+                (pull * p, image * p, room),
+                tuple(np.array(first, d.dtype) for first in (0, 0, np.inf)),
+                lambda a, b: (a[0] + b[0], a[1] + b[1], lax.min(a[2], b[2])),
+                (0,),
+            )
+            # Rounding spoils the factor in time; with this length, a step still descends.
+            best = jnp.clip(tree.ratio(descent, curvature), 0, 1)
+            length = jnp.minimum(best, nearest)
+            moved = jnp.where(room <= length, wall, jnp.clip(d + length * p, lower, upper))
+            return _Point(moved, turn + length * image), factor, changed | changes, nearest < best
+
+        return sharding.while_loop(lambda carry: carry[3], step, (point, factor, False, wanted))[:3]
+
+    def times(self, by_slot: Array, factor: Factor) -> Array:
+        def add_rows(i: Array, total: Array) -> Array:
+            shares, rows = (jnp.unstack(read(v, i, width=ROWS)) for v in (by_slot, factor.members))
+
+            def add(start: Any, total: Array) -> Array:
+                pairs = zip(shares, rows, strict=True)
+                terms = (share * read(self.gram, j, start, width=self.width) for share, j in pairs)
+                return write(total, sum(terms, read(total, start, width=self.width)), start)
+
+            return self.in_chunks(add, total)
+
+        return kernel.repeat(factor.span, add_rows, jnp.zeros_like(self.gram[0]), ROWS)
+
+    def matched(self, factor: Factor, free: Array) -> tuple[Factor, Array]:
+        """With the free coordinates as its members, as far as they fit; and whether it changed."""
+        length, eps = len(self.gram), tree.epsilon(self.gram)
+
+        def leaving(factor: Factor) -> Array:
+            return kernel.largest(jnp.where(free, -1, factor.slots))[0]
+
+        def joining(factor: Factor) -> Array:
+            wanted = free & (factor.slots < 0) & (factor.size < len(factor.members))
+            return kernel.largest(jnp.where(wanted, positions(length), -1))[0]
+
+        def leave(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
+            factor = carry[0].left_by(carry[1])
+            return factor, leaving(factor)
+
+        def join(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
+            factor, j = carry
+            factor = factor.emptied_if(factor.span == len(factor.members))  # to close the holes
+            diagonal = read(self.table, Terms._fields.index("root"), j) ** 2
+            row = read(self.gram, j, 0, width=length)
+            factor = factor.joined_by(j, row, diagonal, DAMPING * eps * diagonal)
+            return factor, joining(factor)
+
+        fewer = sharding.while_loop(lambda c: c[1] >= 0, leave, (factor, leaving(factor)))[0]
+        more = sharding.while_loop(lambda c: c[1] >= 0, join, (fewer, joining(fewer)))[0]
+        return more, (fewer.size != factor.size) | (more.size != fewer.size)
 
 
-def _newton(hessian: Array, penalty: Penalty, now: _Newton) -> _Newton:
-    """One step, taken only if it lowers the objective; `again` if it ran into a kink."""
-    u, free = now.u, penalty.free(now.u)
-    system = jnp.where(free[:, None] & free[None], hessian + penalty.hessian(u), 0)
-    system += jnp.diag(jnp.where(free, now.damping, 1))
-    factor = jax.lax.linalg.cholesky(system, symmetrize_input=False)
-    slope = jnp.where(free, penalty.least_subgradient(u, now.grad), 0)
-    direction = -jax.scipy.linalg.cho_solve((factor, True), slope)
-    singular = ~jnp.all(jnp.isfinite(direction))
-
-    lower, upper = penalty.face(u)
-    room = jnp.where(direction > 0, upper - u, u - lower)
-    first_kink = jnp.min(tree.ratio(room, jnp.abs(direction), jnp.inf))
-    up_to_kink = jnp.minimum(first_kink * (1 + 8 * tree.epsilon(u)), 1)
-    fractions = jnp.append(jnp.array(FRACTIONS, u.dtype), up_to_kink)
-    points = jnp.clip(u[None] + fractions[:, None] * direction[None], lower[None], upper[None])
-    moves = points - u[None]
-    turns = product(moves, hessian)
-    changes = jnp.sum(moves * (now.grad[None] + turns / 2), axis=1)
-    changes += jax.vmap(penalty.change, (None, 0))(u, points)
-    best = jnp.argmin(changes)
-    helps = ~singular & (changes[best] < 0)
-    new = jnp.where(helps, points[best], u)
-    return _Newton(
-        u=new,
-        grad=jnp.where(helps, now.grad + turns[best], now.grad),
-        damping=jnp.where(singular, 10 * now.damping, now.damping),
-        again=jnp.any(free & ~penalty.free(new)) | (singular & (now.damping < 0.01)),
-    )
+def _key(size: Array) -> Array:
+    """An integer in the same order, for XLA vectorises the maximum of integers alone."""
+    return lax.bitcast_convert_type(size, np.dtype(f"int{8 * size.dtype.itemsize}"))

@@ -1,111 +1,214 @@
-"""The stages of the fast route, each of which starts where the last one stopped."""
+"""The order of the stages, and the certificate in the user's variables."""
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import loop, sharding, tree
+from adasafe._jax import kernel, loop, sharding, tree
+from adasafe._jax.closure import jit_is_off
 from adasafe._jax.tree import PyTree
-from adasafe._linear import newton, working_set
+from adasafe._jax.vector import Vector
+from adasafe._linear import gram, line, newton
 from adasafe._linear.centring import Centring
+from adasafe._linear.line import Point
 from adasafe._linear.model import Model
 from adasafe._linear.penalty import Penalty, recognise
-from adasafe._method import accelerate, driver, judge
-from adasafe._method.driver import Outcome, Settings
-from adasafe._method.measure import Point
+from adasafe._linear.working_set import Room, WorkingSet
+from adasafe._method import accelerate, driver, flight, judge, progress, stopping
+from adasafe._method.driver import Outcome, Route, Settings
+from adasafe._method.face import Anchor
 from adasafe._method.problem import Problem
-from adasafe._solution import Trace
+from adasafe._solution import Status
+from adasafe.losses import _design as design
 from adasafe.losses._base import Loss
 
-Route = Callable[[Problem, PyTree, Settings], Outcome]
-NEWTON_STEPS = 500  # far more than a solvable problem takes
 SAFE_STEPSIZE = 0.5  # with unit columns, and a curvature of at most 1 or so
+EXACT = 1e3  # roundings of the predictions, within which a fit counts as exact
 
 
-class Spent(NamedTuple):
-    """The work of the stages so far."""
-
-    num_iter: Array
-    num_grad: Array
-    trace: Trace | None
-
-    def then(self, later: Outcome) -> "Spent":
-        trace = self.trace
-        if trace is not None and later.trace is not None:
-            offset = self.num_grad.astype(trace.num_grad.dtype)
-            added = later.trace._replace(num_grad=later.trace.num_grad + offset)
-            is_early = jnp.arange(len(trace.residual), dtype=jnp.int32) < self.num_iter
-            shifted = jax.tree.map(lambda column: jnp.roll(column, self.num_iter), added)
-            trace = tree.where(is_early, trace, shifted)
-        return Spent(self.num_iter + later.num_iter, self.num_grad + later.num_grad, trace)
-
-
-def prepare(loss: Loss, problem: Problem, x0: PyTree, many: bool) -> Route:
-    """The minimiser for `loss` and any multiple of this prox, with the set-up done once."""
+def prepare(loss: Loss, problem: Problem, x0: PyTree) -> Route:
+    """The route for `loss` and any multiple of this prox, with the set-up done once."""
     loss = loss.astype(loss.split(x0)[0].dtype).without_ignored_rows()
+    loss = loss.with_fields(A=design.dense_if_full(loss.A))
     centring = Centring.of(loss, problem.prox)
-    model = Model.of(loss if centring is None else centring.loss, x0)
-    minimise = functools.partial(_minimise, model.for_many_solves() if many else model)
-    return minimise if centring is None else functools.partial(_centred, centring, minimise)
-
-
-def _centred(
-    centring: Centring, minimise: Route, problem: Problem, x0: PyTree, settings: Settings
-) -> Outcome:
-    tol = settings.tol
-    inner = settings._replace(metric=None, progress=settings.progress and tol is None)
-    if tol is None:
-        return centring.certified(problem, minimise(problem, centring.to(x0), inner))
-    # `tol` is on the user's variables, where the means multiply the intercept's residual.
-    inner = inner._replace(
-        tol=tol / (2 + 2 * tree.norm(centring.means)), max_iter=settings.max_iter - 1
-    )
-    first = minimise(problem, centring.to(x0), inner)
-    spent = Spent(first.num_iter, first.num_grad, first.trace)
-    metric = problem.prox.coarsen_metric(centring.raw_metric(first.metric))
-    settings = settings._replace(
-        metric=metric, initial_stepsize=SAFE_STEPSIZE, max_iter=settings.max_iter - spent.num_iter
-    )
-    outcome = judge.minimise(problem, problem.evaluate(centring.back(first.x)), settings)
-    return outcome._replace(**spent.then(outcome)._asdict())
-
-
-def _minimise(model: Model, problem: Problem, x0: PyTree, settings: Settings) -> Outcome:
-    problem = Problem.of(
-        lambda x: (model.loss.total(model.loss.predict(*model.loss.split(x))), None), problem.prox
-    )
-    zero = jnp.zeros((), jnp.int32)
-    spent = Spent(zero, zero, driver.blank_trace(settings.trace_length, x0))
+    model, penalty = Model.of(centring.loss, x0), recognise(problem.prox, x0)
+    general = _General(model, centring)
     # Across devices, a working set's Hessian would be far more to exchange than a gradient.
-    usable = working_set.capacities(model) and model.norms.size and not sharding.is_spread(model)
-    penalty = recognise(problem.prox, x0) if usable else None
-    if penalty is None:
-        point, near = problem.evaluate(x0), None
+    sequential = kernel.on_cpu() and not (jit_is_off() or sharding.is_spread(model))
+    if penalty is None or not (sequential and design.entries(loss.A)):
+        return Route(general.minimise)
+    room = Room.of(model, penalty)
+    if room.capacity < model.size and not penalty.uses("l1", "lower", "upper"):
+        return Route(general.minimise)
+    constant = room.is_whole and loss.is_quadratic
+    whole = gram.whole(model, gram.Bends.at(model, loss.b)) if constant else None
+    fast = _Fast(model, centring, room, whole)
+    if room.suffices:
+        return Route(fast.minimise, fast.begin, fast.certify, in_turn=True)
+
+    def both(problem: Problem, x: PyTree, settings: Settings, _: None) -> tuple[Outcome, None]:
+        first = fast.minimise(problem, x, settings, fast.begin(problem, x, settings))[0]
+        first = fast.certify(problem, first, settings._replace(progress=False))
+        left = jnp.where(first.status == stopping.RUNNING, settings.max_iter - first.num_iter, 0)
+        rest = general.minimise(problem, first.x, settings._replace(max_iter=left))[0]
+        rest = driver.after(first, rest)
+        anchored = first._replace(anchor=rest.anchor and first.anchor)
+        return tree.where(left > 0, rest, anchored), None
+
+    return Route(both, in_turn=True)
+
+
+class _General(NamedTuple):
+    """The route of a plain f, on centred columns and in their metric."""
+
+    model: Model
+    centring: Centring
+
+    def minimise(
+        self, problem: Problem, x: PyTree, settings: Settings, _: None = None
+    ) -> tuple[Outcome, None]:
+        model, centring, tol = self.model, self.centring, settings.tol
+        centred = Problem.of(
+            lambda x: (model.loss.total(model.predict(model.flatten(x))), None), problem.prox
+        )
+        inner = settings
+        if settings.metric is None or centring.means is not None:
+            inner = settings._replace(
+                metric=problem.prox.coarsen_metric(model.unflatten(model.norms))
+            )
+        start = centred.evaluate(centring.to(x))
+        if centring.means is None:
+            return accelerate.minimise(centred, start, inner), None
+        if tol is None:
+            found = accelerate.minimise(centred, start, inner)
+            z = model.predict(model.flatten(found.x))
+            return _certified(model, centring, problem, found._replace(predictions=z), None), None
+        inner = inner._replace(
+            tol=centring.tolerance(tol), max_iter=settings.max_iter - 1, progress=False
+        )
+        first = accelerate.minimise(centred, start, inner)
+        settings = settings._replace(
+            metric=problem.prox.coarsen_metric(centring.raw_metric(first.metric)),
+            initial_stepsize=SAFE_STEPSIZE,
+            max_iter=settings.max_iter - first.num_iter,
+        )
+        rest = judge.minimise(problem, problem.evaluate(centring.back(first.x)), settings)
+        return driver.after(first, rest), None
+
+
+class _Fast(NamedTuple):
+    """Newton steps on a working set. A path hands the point and the set on to its next solve."""
+
+    model: Model
+    centring: Centring
+    room: Room
+    gram: Array | None
+
+    def _penalty(self, problem: Problem) -> Penalty:
+        penalty = recognise(problem.prox, self.model.like)
+        assert penalty is not None
+        return penalty
+
+    def begin(self, problem: Problem, x0: PyTree, settings: Settings) -> tuple[Point, WorkingSet]:
+        """From the origin, if that is lower: a start from other data can saturate the loss."""
+        model, penalty = self.model, self._penalty(problem)
+        x = jnp.clip(model.flatten(self.centring.to(x0)), penalty.lower, penalty.upper)
+        z = model.predict(x)
+        if not model.loss.is_quadratic:
+            allowed = tree.all_of([penalty.lower <= 0, penalty.upper >= 0, settings.max_iter > 0])
+            worse = model.loss.total(z) > model.loss.total(jnp.zeros_like(z))
+            x, z = (jnp.where(allowed & worse, 0, vector) for vector in (x, z))
+        return Point.at(model, x, z), WorkingSet.empty(self.room, model, z)
+
+    def minimise(
+        self, problem: Problem, _: PyTree, settings: Settings, memory: tuple[Point, WorkingSet]
+    ) -> tuple[Outcome, Any]:
+        model, penalty, tol = self.model, self._penalty(problem), settings.tol
+        tol = None if tol is None else tree.like(self.centring.tolerance(tol), model.norms)
+        task = newton.Task(
+            model, self.room, self.gram, penalty, tol, jnp.asarray(settings.max_iter)
+        )
+        trace = driver.blank_trace(settings.trace_length, model.like)
+        end = newton.minimise(task, *memory, settings.valid, trace)
+        x, z, _, grad = end.point
+        metric = line.metric(model, z)
+        vectors = x, penalty.subgradient(x, grad), 1 / metric
+        anchor = Anchor(*(Vector(model.unflatten(vector)) for vector in vectors))
+        residual = end.residual.astype(tree.real_dtype(model.like))
+        outcome = Outcome(
+            x=anchor.x.leaves,
+            status=end.status,
+            residual=residual,
+            tol=residual,
+            stepsize=jnp.ones_like(residual),
+            num_iter=end.num_iter,
+            num_grad=end.num_iter + 1,
+            metric=model.unflatten(metric),
+            trace=end.trace,
+            anchor=anchor,
+            predictions=z,
+        )
+        return outcome, (end.point, end.working)
+
+    def certify(self, problem: Problem, outcome: Outcome, settings: Settings) -> Outcome:
+        outcome = _certified(
+            self.model, self.centring, problem, outcome, settings.tol, self._penalty(problem)
+        )
+        if settings.progress:
+            report = progress.Bar().reporter(lambda outcome: outcome)
+            loop.run(lambda _: jnp.array(False), lambda same: same, outcome, report=report)
+        return outcome
+
+
+def _certified(
+    model: Model,
+    centring: Centring,
+    problem: Problem,
+    found: Outcome,
+    tol: Array | None,
+    penalty: Penalty | None = None,
+) -> Outcome:
+    """The outcome in the user's variables, once x is rounded to their digits."""
+    assert found.anchor is not None and found.predictions is not None
+    loss, ideal, x = model.loss, found.predictions, centring.back(found.x)
+    z = model.predict(model.flatten(centring.to(x)))
+    grad = centring.raw_gradient(model.unflatten(model.gradient(z)))
+    anchor = certificate = found.anchor._replace(x=Vector(x))
+    if penalty is not None:
+        nearest = penalty.subgradient(model.flatten(x), model.flatten(grad))
+        certificate = anchor._replace(subgradient=Vector(model.unflatten(nearest)))
+    residual, status = certificate.residual(Vector(grad)), found.status
+    if tol is None:
+        curvatures, value = loss.weighted(loss.curvatures(ideal)), loss.total(ideal)
+        sums = tree.totals({"missed": curvatures * (z - ideal) ** 2, "z": curvatures * ideal**2})
+        height = jnp.maximum(jnp.abs(value + problem.prox.penalty(x)), 0.01 * jnp.abs(value))
+        # An exact fit has no objective to compare with, and is held to its predictions.
+        is_exact = height <= (EXACT * tree.epsilon(x)) ** 2 * sums["z"]
+        spoilt = (sums["missed"] / 4 > stopping.accuracy(x).at_worst * height) & ~is_exact
+        status = jnp.where((status == int(Status.CONVERGED)) & spoilt, int(Status.STALLED), status)
+        if penalty is not None and not loss.is_quadratic:
+            totals = jax.vmap(lambda c: loss.total(c * ideal))(jnp.array(flight.MULTIPLES, z.dtype))
+            fled = flight.fades(totals - value) & flight.is_suspect(
+                anchor, status, value, totals[0]
+            )
+            fled &= tree.all_of(
+                [2 * model.flatten(x) >= penalty.lower, 2 * model.flatten(x) <= penalty.upper]
+            )
+            status = jnp.where(fled, int(Status.NONFINITE), status)
+        tol = jnp.where(status == int(Status.CONVERGED), residual, 0)
     else:
-        point, spent, near = loop.in_turn(lambda: _newton(model, penalty, x0, settings, spent))
-        if settings.initial_stepsize is None:
-            settings = settings._replace(initial_stepsize=SAFE_STEPSIZE)
-    if settings.metric is None:
-        settings = settings._replace(metric=problem.prox.coarsen_metric(model.metric()))
-    settings = settings._replace(max_iter=settings.max_iter - spent.num_iter)
-    outcome = accelerate.minimise(problem, point, settings, near)
-    return outcome._replace(**spent.then(outcome)._asdict())
-
-
-def _newton(
-    model: Model, penalty: Penalty, x0: PyTree, settings: Settings, spent: Spent
-) -> tuple[Point, Spent, Array]:
-    """Also says whether the steps went as far as they can, and did not outgrow their room."""
-    norms = jnp.sqrt(penalty.group_means(model.flatten(model.metric(centred=True))))
-    # Some iterations are kept back, for the certificate.
-    spare = 1 if settings.tol is not None else 4
-    limit = jnp.where(settings.valid, jnp.minimum(settings.max_iter - spare, NEWTON_STEPS), 0)
-    task = newton.Task(model, penalty, norms, settings.tol, limit)
-    end = working_set.descend(task, newton.begin(task, model.flatten(x0), spent.trace))
-    x, grad = (model.join(*model.split(vector)) for vector in (end.x, end.optimality.grad))
-    point = Point(x, end.value.astype(tree.real_dtype(x)), grad)
-    return point, Spent(end.num_iter, end.num_iter, end.trace), working_set.is_finished(end)
+        short = jnp.where(status == int(Status.CONVERGED), int(Status.STALLED), status)
+        met = (residual <= tol) & (status != int(Status.NONFINITE)) & (found.num_iter > 0)
+        status = jnp.where(met, int(Status.CONVERGED), short)
+    metric = centring.raw_metric(found.metric)
+    return found._replace(
+        x=x,
+        status=status,
+        residual=residual,
+        tol=tree.like(tol, residual),
+        metric=metric,
+        anchor=anchor,
+        predictions=None,
+    )

@@ -1,141 +1,141 @@
-"""Work on the free coordinates and on those that most want to be free; check all the others.
+"""Which coordinates a Newton step may move: a list of dynamic length, with its Hessian."""
 
-Shapes are static, so a working set has a fixed capacity. The capacities form a ladder, each rung a
-loop of its own, and a support that outgrows one rung moves up to the next.
-"""
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from adasafe._jax import sharding, tree
-from adasafe._linear import newton, subspace
+from adasafe._jax import kernel, sharding, tree
+from adasafe._linear import gram, sparse_gram
+from adasafe._linear.factor import Factor
+from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
-from adasafe._linear.newton import Progress, Task
+from adasafe._linear.penalty import Penalty
 from adasafe.losses import _design as design
 
-LARGEST, SMALLEST = 2048, 24
-RUNGS, RUNG_RATIO = 4, 2.5  # more rungs would fit a support more closely, and compile for longer
-FULL = 0.85  # the share of a capacity beyond which too few slots are left for newcomers
-DENSE_PER_NONZERO = 16  # bounds the dense copy of a sparse matrix's columns
-MAX_SETBACKS = 3
-CONTINUATION = 3  # the ratio of one strength to the next
-ROUGH_STEPS = 30  # a fit that takes more may be too ill-conditioned for a rough Hessian
+LARGEST, SMALLEST_CHUNK = 2048, 32
+CHEAP_GRAM = 2 * 10**7  # multiplications that cost less than choosing among the columns would
 
 
-def capacities(model: Model) -> list[int]:
-    A = model.loss.A
-    top = (A.shape[0] * 5 // 4 + 16) * model.outputs  # a lasso's support is at most its rows
-    top = min(model.size if model.size < 1.5 * top else top, LARGEST)
-    if isinstance(A, design.Sparse):
-        top = min(top, max(DENSE_PER_NONZERO * design.entries(A), 2**22) // max(A.shape[0], 1))
-    lower = (8 * round(top / RUNG_RATIO**rung / 8) for rung in range(RUNGS - 1, 0, -1))
-    ladder = [capacity for capacity in lower if capacity >= SMALLEST + model.outputs]
-    return [*ladder, top] if top > model.outputs or top == model.size else []
+class Room(NamedTuple):
+    """The static sizes."""
 
+    capacity: int
+    chunk: int  # places by which the set grows
+    slots: int  # of the factor
+    is_whole: bool  # whether the set is simply every coordinate
+    suffices: bool  # whether every problem of this shape has a solution that fits
 
-def descend(task: Task, start: Progress) -> Progress:
-    """`climb`; and if a lasso's support outgrows its rows, again by way of stronger penalties.
-
-    Such a support is no solution's. It arises where the penalty is tiny beside the first gradient.
-    """
-    model, penalty = task.model, task.penalty
-    top = capacities(model)[-1]
-    is_lasso = isinstance(penalty.l1, jax.Array) and not isinstance(penalty.l2, jax.Array)
-    if not (is_lasso and model.loss.A.shape[0] * model.outputs < top < model.size):
-        return climb(task, start)
-
-    def stage(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
-        last, boost, _ = carry
-        boosted = task._replace(
-            penalty=penalty.times(jnp.maximum(boost, 1)), boost=jnp.maximum(boost, 1)
+    @classmethod
+    def of(cls, model: Model, penalty: Penalty) -> "Room":
+        rows, size, has_ridge = model.loss.A.shape[0], model.size, penalty.uses("l2")
+        # With no ridge, some solution has no more free coordinates than there are predictions.
+        rank = size if has_ridge else min(size, rows * model.outputs + 1)
+        wanted = max(3 * rows * model.outputs // 2, 512 * has_ridge) + 128
+        is_sparse = isinstance(model.loss.A, design.Sparse)
+        is_cheap = size <= 4 * rows and rows * size**2 <= CHEAP_GRAM
+        is_whole = not is_sparse and (size <= SMALLEST_CHUNK or is_cheap)
+        capacity = min(size, wanted, LARGEST)
+        # A dense Hessian is formed tile by tile, and each tile reads the matrix again.
+        chunk = SMALLEST_CHUNK << (0 if is_sparse else (capacity > 512) + (capacity > 1024))
+        capacity, chunk = (
+            (size, size) if is_whole else (kernel.padded(_rounded_up(capacity, chunk)), chunk)
         )
-        first = newton.begin(boosted, last.x, last.trace)._replace(num_iter=last.num_iter)
-        end = climb(boosted, first)
-        outgrown = jnp.count_nonzero(_needed(task, end.x)) >= top
-        retry = outgrown & (boost == 0) & (silencing > CONTINUATION**2)
-        following = jnp.where(retry, silencing, boost) / CONTINUATION
-        again = retry | ((boost > 1) & ~outgrown)
-        return end._replace(x=jnp.where(retry, 0, end.x)), jnp.maximum(following, 1), again
-
-    pull = jnp.abs(model.gradient(jnp.zeros_like(start.z)))
-    silencing = jnp.max(tree.ratio(pull, penalty.l1))
-    first = start, jnp.zeros_like(silencing), jnp.array(True)
-    return sharding.while_loop(lambda carry: carry[2], stage, first)[0]
+        slots = kernel.padded(min(rank + 8, capacity))
+        return cls(capacity, chunk, slots, is_whole, capacity >= min(size, rank + chunk))
 
 
-def climb(task: Task, progress: Progress) -> Progress:
-    """Stops when done, when stuck, or when the support has outgrown the last rung."""
-    *lower, top = capacities(task.model)
-    for capacity in lower:
-        progress = _rung(task, progress, capacity, int(FULL * capacity))
-    return _rung(task, progress, top, top if top == task.model.size else top - 1)
+def _rounded_up(count: Any, unit: int) -> Any:
+    return (count + unit - 1) // unit * unit
 
 
-def _rung(task: Task, progress: Progress, capacity: int, most: int) -> Progress:
-    def suits(p: Progress) -> Array:
-        return _unfinished(task, p) & (jnp.count_nonzero(_needed(task, p.x)) <= most)
+class WorkingSet(NamedTuple):
+    gram: Array | None  # None where the model holds it
+    bends: Bends  # at which it was formed
+    factor: Factor
+    chosen: Array | None  # the coordinate in each place; None if the set is whole
+    places: Array | None  # the place of each coordinate, or −1
+    count: Array
 
-    def rounds(p: Progress) -> Progress:
-        return sharding.while_loop(suits, lambda p: _round(task, p, capacity), p)
+    @classmethod
+    def empty(cls, room: Room, model: Model, z: Array) -> "WorkingSet":
+        hessian = jnp.zeros((room.capacity,) * 2, z.dtype)
+        blank, bends = Factor.empty(room.slots, room.capacity, z.dtype), Bends.at(model, z)
+        if room.is_whole:
+            return cls(
+                None if model.loss.is_quadratic else hessian,
+                bends,
+                blank,
+                None,
+                None,
+                jnp.int32(model.size),
+            )
+        chosen, places = (jnp.full(n, -1, jnp.int32) for n in (room.capacity, model.size))
+        return cls(hessian, bends, blank, chosen, places, jnp.zeros((), jnp.int32))
 
-    # Without the branch, what XLA hoists out of the loop would be computed even if it never runs.
-    return jax.lax.cond(suits(progress), rounds, sharding.vary_together, progress)
+    def renewed(self, model: Model, bends: Bends, stale: Array) -> "WorkingSet":
+        """A whole set, with a new Hessian if that is `stale`."""
+        if self.gram is None:
+            return self
+        hessian = lax.cond(stale, lambda: gram.whole(model, bends), lambda: self.gram)
+        bends = tree.where(stale, bends, self.bends)
+        return self._replace(gram=hessian, bends=bends, factor=self.factor.emptied_if(stale))
 
+    def grown(
+        self, room: Room, model: Model, bends: Bends, stale: Array, needed: Array, urges: Array
+    ) -> tuple["WorkingSet", Array]:
+        """With the `needed` coordinates and the worst violators, whose urges are positive.
 
-def _unfinished(task: Task, progress: Progress) -> Array:
-    return ~is_finished(progress) & (progress.num_iter < task.max_iter)
+        Also says whether those that are needed would crowd out all others.
+        """
+        assert self.gram is not None and self.places is not None and self.chosen is not None
+        capacity, outside, violates = room.capacity, self.places < 0, (urges > 0) & ~needed
+        masks = needed, violates, needed & outside, violates & outside
+        counts = tree.totals(
+            {str(i): mask.astype(jnp.int32) for i, mask in enumerate(masks)}, jnp.int32
+        )
+        kept, violators, new_kept, new_violators = counts.values()
+        # Half of the free room stays free, since starting anew loses the Hessian and its factor.
+        spare = jnp.where(capacity < model.size, (capacity - self.count) // 2, capacity)
+        quota = jnp.maximum(jnp.minimum(2 * kept, spare), 3 * room.chunk // 4)
+        more = _rounded_up(new_kept + jnp.minimum(new_violators, quota), room.chunk)
+        most = min(capacity, _rounded_up(model.size, room.chunk))
+        anew = stale | ((more > 0) & (self.count == most))
+        old = jnp.where(anew, 0, self.count)
+        whole = _rounded_up(kept + jnp.minimum(violators, quota), room.chunk)
+        count = jnp.minimum(jnp.where(anew, whole, old + more), most)
+        crowded = (kept > capacity - room.chunk // 4) & (capacity < model.size)
 
+        def choose() -> tuple[Array, Array]:
+            """Those that nearly violate fill up the last chunk. XLA ranks fast in float32 alone."""
+            ranks = jnp.where(
+                needed & ~crowded, jnp.inf, jnp.nan_to_num(urges.astype(jnp.float32)) / 2
+            )
+            ranks = jnp.where(outside | anew, ranks, -jnp.inf)
+            ranks = jnp.pad(ranks, (0, max(capacity - model.size, 0)), constant_values=-jnp.inf)
+            best, order = lax.top_k(ranks, capacity)
+            index = kernel.positions(capacity)
+            added = jnp.where(best == -jnp.inf, -1, order).at[index - old].get(mode="clip")
+            chosen = jnp.where(index < old, self.chosen, jnp.where(index < count, added, -1))
+            places = jnp.full_like(self.places, -1).at[chosen]
+            return chosen, places.set(index, mode="drop", wrap_negative_indices=False)
 
-def is_finished(progress: Progress) -> Array:
-    return (progress.setbacks >= MAX_SETBACKS) | ~(progress.optimality.excess > 1)
+        kept_as_is = sharding.vary_like((self.chosen, self.places), urges)
+        chosen, places = lax.cond(anew | (count > old), choose, lambda: kept_as_is)
+        bends = tree.where(anew, bends, self.bends)
+        if isinstance(model.loss.A, design.Sparse):
+            hessian = lax.cond(
+                count > old,
+                lambda: sparse_gram.formed(model, bends, self.gram, chosen, places, count),
+                lambda: self.gram,
+            )
+        else:
+            hessian = gram.extended(model, bends, self.gram, chosen, old, count, room.chunk)
+        emptied = self.factor.emptied_if(anew)
+        return WorkingSet(hessian, bends, emptied, chosen, places, count), crowded
 
-
-def _needed(task: Task, x: Array) -> Array:
-    """The coordinates that any working set must hold."""
-    intercepts = task.model.outputs if task.model.loss.intercept else 0
-    needed = task.penalty.free(x) | (jnp.arange(len(x)) >= len(x) - intercepts)
-    return needed if task.penalty.labels is None else needed | (x != 0)
-
-
-def _choose(task: Task, progress: Progress, capacity: int) -> Array:
-    """The needed coordinates, then the worst violators, then those closest to violating."""
-    penalty, found = task.penalty, progress.optimality
-    threshold = penalty.l1 if penalty.group is None else penalty.l1 + penalty.group
-    slack = jnp.abs(threshold - penalty.lengths(found.grad)) / task.norms
-    urge = penalty.lengths(found.violation)
-    score = jnp.where(_needed(task, progress.x), jnp.inf, jnp.where(urge > 0, urge, -slack))
-    return jnp.sort(jax.lax.top_k(score.astype(jnp.float32), capacity)[1])  # fast in float32 alone
-
-
-def _round(task: Task, start: Progress, capacity: int) -> Progress:
-    """Choose a working set, and step within it for as long as that is the best use of time."""
-    loss = task.model.loss
-    chosen = _choose(task, start, capacity)
-    rough = (start.num_iter < ROUGH_STEPS) & (start.setbacks == 0)
-    space, hessian = subspace.span(task.model, task.penalty, task.norms, chosen, start.z, rough)
-    left_out = jnp.ones_like(start.x).at[chosen].set(0)
-
-    # Costs in the multiplications of a dense gradient; a matrix product does 8 in the time of one.
-    gradient_cost = design.entries(loss.A) * (4 if isinstance(loss.A, design.Sparse) else 1) + 10**5
-    steps_per_hessian = 3 + loss.A.shape[0] * capacity**2 // (8 * gradient_cost)
-    cheap_and_exact = loss.is_quadratic and 20 * capacity**2 < gradient_cost
-    reduction = 1e-4 if cheap_and_exact else 1e-2
-
-    def outside(p: Progress) -> Array:
-        """The share of the violation that this working set cannot mend."""
-        norms = tree.norms(part=left_out * p.optimality.violation, whole=p.optimality.violation)
-        return tree.ratio(norms["part"], norms["whole"])
-
-    def step(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
-        old, hessian, share = carry
-        new, hessian = newton.step(task, old, space, hessian, jnp.maximum(reduction, 0.1 * share))
-        return new, hessian, outside(new)
-
-    def worthwhile(carry: tuple[Progress, Array, Array]) -> Array:
-        p, _, share = carry
-        steps = p.num_iter - start.num_iter
-        fresh = (p.setbacks == 0) & (share < 0.8) & (steps < steps_per_hessian)
-        return (steps == 0) | (_unfinished(task, p) & fresh)
-
-    return sharding.while_loop(worthwhile, step, (start, hessian, outside(start)))[0]
+    def gathered(self, table: Array) -> Array:
+        """The columns of a table over all coordinates, by place; zeros in the vacant ones."""
+        if self.chosen is None:
+            return table
+        return jnp.where(self.chosen[None] < 0, 0, table.at[:, self.chosen].get(mode="clip"))

@@ -43,19 +43,10 @@ class Run(NamedTuple):
     concluded: Array  # whether Newton steps have no more to give
 
 
-def minimise(
-    problem: Problem, start: Point, settings: Settings, near: Array | None = None
-) -> Outcome:
-    """If another route found the start, `near` says whether that is probably a solution."""
+def minimise(problem: Problem, start: Point, settings: Settings) -> Outcome:
     bar = progress.Bar() if settings.progress else None
-    state = driver.begin(start, settings)
-    if near is not None:  # f may have come a long way down already
-        unknown = jnp.full_like(start.value, jnp.inf)
-        state = state._replace(monitor=state.monitor._replace(start_value=unknown))
-    else:
-        state = _lead_in(problem, state, settings, bar)
-    judging = near is not None and near & (settings.tol is None)
-    run = begin(state, judging, steps=FIRST_STEPS if near is None else 1)
+    state = _lead_in(problem, driver.begin(start, settings), settings, bar)
+    run = begin(state, judging=False, steps=FIRST_STEPS)
     plan = Plan(Curvature.of(problem, start.x), settings, tree.norm(start.x))
     report = bar.reporter(lambda run: run.state) if bar else None
     run = loop.run(plan.is_running, plan.turn, run, burst=1, report=report)

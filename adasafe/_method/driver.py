@@ -1,6 +1,7 @@
 """The state of a solve: the iteration, joined with its stopping test and its trace."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +83,16 @@ class Outcome(NamedTuple):
     metric: PyTree
     trace: Trace | None
     anchor: Anchor | None = None  # where the route knows a finer subgradient than −∇f(x)
+    predictions: Array | None = None  # of a linear model, until they are certified
+
+
+class Route(NamedTuple):
+    """A way to minimise. What it remembers serves the next solve of a path."""
+
+    minimise: Callable[[Problem, PyTree, Settings, Any], tuple[Outcome, Any]]
+    begin: Callable[[Problem, PyTree, Settings], Any] = lambda *_: None  # the first memory
+    certify: Callable[[Problem, Outcome, Settings], Outcome] = lambda _, outcome, __: outcome
+    in_turn: bool = False  # whether `vmap` should take one instance after another
 
 
 def begin(point: Point, settings: Settings) -> State:
@@ -127,6 +138,19 @@ def outcome(state: State) -> Outcome:
         metric=state.iterate.metric,
         trace=state.trace,
     )
+
+
+def after(first: Outcome, later: Outcome) -> Outcome:
+    """The later outcome, with the work of both."""
+    trace = first.trace
+    if trace is not None and later.trace is not None:
+        offset = first.num_grad.astype(trace.num_grad.dtype)
+        added = later.trace._replace(num_grad=later.trace.num_grad + offset)
+        is_early = jnp.arange(len(trace.residual), dtype=jnp.int32) < first.num_iter
+        shifted = jax.tree.map(lambda column: jnp.roll(column, first.num_iter), added)
+        trace = tree.where(is_early, trace, shifted)
+    num_iter, num_grad = first.num_iter + later.num_iter, first.num_grad + later.num_grad
+    return later._replace(num_iter=num_iter, num_grad=num_grad, trace=trace)
 
 
 def blank_trace(length: int | None, x: PyTree) -> Trace | None:

@@ -16,9 +16,7 @@ MULTIPLES = (0.0, 0.5, 0.75, 2.0)
 def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) -> Array:
     """The status, made NONFINITE if f fades away along the ray through x, as on separable data."""
     eps, x = tree.epsilon(point.x), anchor.x
-    ended = (monitor.status == int(Status.CONVERGED)) | (monitor.status == int(Status.STALLED))
-    vanished = jnp.abs(point.value) < eps**0.5 * jnp.abs(monitor.start_value)
-    suspect = ended & vanished & (anchor.subgradient @ x <= 0)  # and g does not hold x back
+    suspect = is_suspect(anchor, monitor.status, point.value, monitor.start_value)
     multiples = jnp.array(MULTIPLES, point.value.dtype)
 
     def measure(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -29,7 +27,17 @@ def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) ->
 
     first = sharding.vary_like((jnp.zeros((), jnp.int32), jnp.zeros_like(multiples)), x)
     _, rises = sharding.while_loop(lambda c: suspect & (c[0] < len(MULTIPLES)), measure, first)
+    return jnp.where(suspect & fades(rises), int(Status.NONFINITE), monitor.status)
+
+
+def is_suspect(anchor: Anchor, status: Array, value: Array, start_value: Array) -> Array:
+    """Whether a solve ended where f has all but vanished, and g does not hold x back."""
+    ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+    vanished = jnp.abs(value) < tree.epsilon(anchor.x) ** 0.5 * jnp.abs(start_value)
+    return ended & vanished & (anchor.subgradient @ anchor.x <= 0)
+
+
+def fades(rises: Array) -> Array:
+    """Exponentially, at the `MULTIPLES` of x. A hinge falls like a power, and has a minimiser."""
     origin, half, most, beyond = jnp.unstack(rises)
-    # It fades exponentially. A hinge also reaches zero, but like a power, and has a minimiser.
-    fades = (most > 0) & (most < half / 30) & (half < origin / 100) & (beyond <= 0)
-    return jnp.where(suspect & fades, int(Status.NONFINITE), monitor.status)
+    return (most > 0) & (most < half / 30) & (half < origin / 100) & (beyond <= 0)

@@ -32,7 +32,7 @@ class Loss(Node):
         """The loss of each row, unweighted."""
         raise NotImplementedError
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         """Its derivative with respect to z."""
         raise NotImplementedError
 
@@ -173,6 +173,6 @@ class Loss(Node):
         return jnp.sum(self.weighted(self._terms(z)))
 
     def gradient(self, z: Array, coefficients: Array) -> tuple[Array, Array | None]:
-        slopes = self.weighted(self._slopes(z))
+        slopes = self.weighted(self.slopes(z))
         by_intercept = jnp.sum(slopes, axis=0) if self.intercept else None
         return design.rmatvec(self.A, slopes, coefficients), by_intercept

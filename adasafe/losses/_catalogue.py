@@ -35,7 +35,7 @@ class LeastSquares(Loss):
     def _terms(self, z: Array) -> Array:
         return (z - self.b) ** 2 / 2
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         return z - self.b
 
     def curvatures(self, z: Array) -> Array:
@@ -62,10 +62,10 @@ class Huber(Loss):
         yield positive("delta", self.delta)
 
     def _terms(self, z: Array) -> Array:
-        slopes = self._slopes(z)
+        slopes = self.slopes(z)
         return slopes * (z - self.b - slopes / 2)
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         error = z - self.b
         return jnp.where(jnp.abs(error) <= self.delta, error, jnp.sign(error) * self.delta)
 
@@ -112,7 +112,7 @@ class Logistic(Loss):
     def _terms(self, z: Array) -> Array:
         return _softplus(self._signed(z))
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         return self._signed(jax.nn.sigmoid(self._signed(z)))
 
     def curvatures(self, z: Array) -> Array:
@@ -135,7 +135,7 @@ class Poisson(Loss):
     def _terms(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         return jnp.exp(z) - self.y
 
     def curvatures(self, z: Array) -> Array:
@@ -180,7 +180,7 @@ class Multinomial(Loss):
         terms = -jnp.sum(jnp.where(self._is_label(z), jax.nn.log_softmax(z), 0), axis=1)
         return jnp.where(self.y < z.shape[1], terms, jnp.inf)  # a traced class without a column
 
-    def _slopes(self, z: Array) -> Array:
+    def slopes(self, z: Array) -> Array:
         return jax.nn.softmax(z) - self._is_label(z).astype(z.dtype)
 
     def curvatures(self, z: Array) -> Array:

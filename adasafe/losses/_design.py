@@ -24,7 +24,7 @@ class Sparse(Node):
 
     values: Array  # (pieces, width)
     columns: Array  # (pieces, width)
-    rows: Array  # (pieces,)
+    rows: Array  # (pieces,), with a row's pieces together
     shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
 
     def times(self, x: Array) -> Array:
@@ -103,6 +103,7 @@ def _from_jax(A: Any) -> Sparse:
     values, row, column = (jnp.where(inside, part, 0) for part in (A.data, row, column))
     if isinstance(values, jax.core.Tracer):
         # The pattern is not known, so the entries cannot be grouped: each is a piece of its own.
+        row, column, values = jax.lax.sort((row, column, values), num_keys=2)
         return Sparse(values[:, None], column[:, None], row, A.shape)
     import scipy.sparse
 
@@ -164,13 +165,12 @@ def column_sums(A: Design, weights: Array | None, power: int) -> Array:
     return jnp.sum(A**power if weights is None else weights[:, None] * A**power, axis=0)
 
 
-def take_columns(A: Design, chosen: Array, distinct: bool) -> Array:
-    """The chosen columns, as a dense matrix."""
-    if not isinstance(A, Sparse):
-        # With the rows spelled out, XLA reads the matrix in order instead of a column at a time.
-        return A.at[jnp.arange(len(A), dtype=jnp.int32)[:, None], chosen[None]].get(**_UNCHECKED)
-    (m, n), size = A.shape, len(chosen)
-    slots = jnp.full(n, size, jnp.int32).at[chosen].set(jnp.arange(size, dtype=jnp.int32))
-    place = jnp.zeros((m, size), A.values.dtype).at[A.rows[:, None], slots[A.columns]]
-    dense = place.add(A.values, mode="drop")
-    return dense if distinct else dense[:, slots[chosen]]
+def dense_if_full(A: Design) -> Design:
+    """Where a tenth of the entries are stored, dense products are the quicker."""
+    if not isinstance(A, Sparse) or A.shape[0] * A.shape[1] > 10 * A.values.size:
+        return A
+    return (
+        jnp.zeros(A.shape, A.values.dtype)
+        .at[A.rows[:, None], A.columns]
+        .add(A.values, **_UNCHECKED)
+    )

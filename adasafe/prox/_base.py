@@ -64,10 +64,7 @@ class Prox(Node):
         return stepsize if self.is_separable else tree.least(stepsize)
 
     def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
-        """g as l1·|x| + ½ l2·x² + group·‖x's group‖ between lower and upper; None if it is not.
-
-        Gives those of the five that it uses, per coordinate, and with `group` the flat `labels`.
-        """
+        """g as l1·|x| + ½ l2·x² between lower and upper, by those that it uses; or else None."""
         return None
 
 

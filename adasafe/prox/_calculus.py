@@ -75,7 +75,7 @@ class Scaled(_Derived):
 
     def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
         terms = self.prox.penalty_terms(x)
-        for name in ("l1", "l2", "group"):
+        for name in ("l1", "l2"):
             if terms and name in terms:
                 terms[name] = tree.scale(self.factor, fitted(name, terms[name], x))
         return terms

@@ -123,19 +123,6 @@ class _Grouped(Prox):
     def compact_stepsize(self, stepsize: PyTree) -> PyTree:
         return stepsize
 
-    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
-        if not isinstance(x, jax.Array):
-            return None
-        if self.axis is None:
-            labels, strength = jnp.ravel(self.groups), jnp.asarray(self.strength)
-            strength = strength[labels].reshape(x.shape) if strength.ndim else strength
-        else:
-            positions = jnp.arange(x.size, dtype=jnp.int32).reshape(x.shape)
-            first = positions.min(axes_of(x, self.axis), keepdims=True)
-            labels = jnp.broadcast_to(first, x.shape).ravel()
-            strength = per_slice("strength", self.strength, x, self.axis)
-        return {"l1": getattr(self, "l1", 0.0), "group": strength, "labels": labels}
-
     def _labels(self, x: PyTree) -> Array:
         """The group of each entry of `ravel(x)`."""
         leaves = jax.tree.leaves(x)

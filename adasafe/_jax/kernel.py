@@ -1,0 +1,95 @@
+"""Loops of dynamic length over scalars and short rows, which only a CPU runs well."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from adasafe._jax import sharding, tree
+from adasafe._jax.closure import jit_is_off
+
+Carry = TypeVar("Carry")
+TESTED = (0, 10), (0, 12)  # the first and last JAX on which `fused` asks for a single kernel
+CHUNK = 128  # the shortest part of a row that LLVM updates with vector instructions
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def fused(function: Callable[..., Carry], *args: Any) -> Carry:
+    """`function(*args)` as one native kernel, with no dispatch inside.
+
+    XLA does not document this, and cannot do it for matrix products, sorts, scatters or operations
+    on 4096 entries or more. Without it the result is the same.
+    """
+    if jit_is_off() or not (on_cpu() and TESTED[0] <= jax.__version_info__[:2] <= TESTED[1]):
+        return function(*args)
+    # XLA aborts on a kernel with an unused argument, as a constant becomes once it is folded in.
+    # So `function` must use all of `args`, and close over no array.
+    results = jax.jit(lambda *args: function(*args))(*lax.optimization_barrier(args))
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def repeat(
+    stop: Any, body: Callable[[Array, Carry], Carry], carry: Carry, step: int = 1, start: Any = 0
+) -> Carry:
+    """`carry = body(i, carry)` for each i in `range(start, stop, step)`."""
+    first = *_indices((start,)), sharding.vary_like(carry, stop)
+    return sharding.while_loop(lambda c: c[0] < stop, lambda c: (c[0] + step, body(*c)), first)[1]
+
+
+def padded(length: int) -> int:
+    """The length of a buffer for `in_chunks`."""
+    unit = 16 if length <= 2 * CHUNK else CHUNK
+    return -(-length // unit) * unit
+
+
+def chunk_of(length: int) -> int:
+    return length if length <= 2 * CHUNK or length % CHUNK else CHUNK
+
+
+def in_chunks(
+    body: Callable[[Any, Carry], Carry], carry: Carry, length: int, stop: Any, start: Any = 0
+) -> Carry:
+    """`carry = body(first entry, carry)` for the chunks of a row that cover `start:stop`."""
+    if chunk_of(length) == length:
+        return body(np.int32(0), carry)
+    return repeat(stop, body, carry, CHUNK, start & -CHUNK)
+
+
+def read(array: Array, *start: Any, width: int | None = None) -> Array:
+    """One entry, or `width` of them along the last axis. Far cheaper to trace than indexing."""
+    sizes = (1,) * (array.ndim - 1) + (width or 1,)
+    part = lax.dynamic_slice(array, _indices(start), sizes, allow_negative_indices=False)
+    return lax.reshape(part, () if width is None else (width,))
+
+
+def write(array: Array, part: Array, *start: Any) -> Array:
+    part = lax.expand_dims(
+        lax.convert_element_type(part, array.dtype), range(array.ndim - jnp.ndim(part))
+    )
+    return lax.dynamic_update_slice(array, part, _indices(start), allow_negative_indices=False)
+
+
+def _indices(start: tuple[Any, ...]) -> list[Any]:
+    return [np.int32(index) if isinstance(index, int) else index for index in start]
+
+
+def positions(length: int) -> Array:
+    return lax.iota(np.int32, length)
+
+
+def largest(*integers: Array) -> tuple[Array, ...]:
+    """Of each vector, and at least −1. With a single result, XLA would split up the reduction."""
+    both = integers * 2 if len(integers) == 1 else integers
+    lowest = tuple(np.array(-1, vector.dtype) for vector in both)
+    return lax.reduce(both, lowest, lambda a, b: tuple(map(lax.max, a, b)), (0,))
+
+
+def total(vector: Array) -> Array:
+    return tree.totals({"sum": vector, "spare": jnp.zeros_like(vector)})["sum"]

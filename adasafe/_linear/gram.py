@@ -1,0 +1,81 @@
+"""The loss's Hessian on a list of coordinates, in time that follows the length of the list."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import kernel
+from adasafe._jax.kernel import read, write
+from adasafe._linear.model import Model
+from adasafe.losses import _design as design
+
+
+class Bends(NamedTuple):
+    """Each row's Hessian is diag(own) − shared sharedᵀ. Both are (rows, outputs), or None."""
+
+    own: Array | None  # None for all ones
+    shared: Array | None
+
+    @classmethod
+    def at(cls, model: Model, z: Array) -> "Bends":
+        loss, shape = model.loss, (len(z), model.outputs)
+        if loss.is_quadratic and loss.weights is None:
+            return cls(None, None)
+        own, shared = loss.weighted(loss.curvatures(z)).reshape(shape), loss.coupling(z)
+        if shared is not None and loss.weights is not None:
+            shared *= jnp.sqrt(loss.weights)[:, None]
+        return cls(own, shared)
+
+    def times(self, dz: Array) -> Array:
+        image = dz if self.own is None else self.own.reshape(dz.shape) * dz
+        if self.shared is None:
+            return image
+        return image - self.shared * jnp.sum(self.shared * dz, axis=1, keepdims=True)
+
+
+def whole(model: Model, bends: Bends) -> Array:
+    """For a dense matrix."""
+    every, A = kernel.positions(model.size), model.loss.A
+    columns = A if model.size == A.shape[1] else _columns(model, every, 1)
+    return _tile(model, bends, (every, every), columns.T, columns)
+
+
+def extended(
+    model: Model, bends: Bends, gram: Array, chosen: Array, old: Array, new: Array, chunk: int
+) -> Array:
+    """For a dense matrix, from the first `old` of the chosen coordinates to the first `new`."""
+
+    def add_band(i: Array, gram: Array) -> Array:
+        band = read(chosen, i, width=chunk)
+        left = _columns(model, band, 0)
+
+        def add_tile(j: Array, gram: Array) -> Array:
+            other = read(chosen, j, width=chunk)
+            tile = _tile(model, bends, (band, other), left, _columns(model, other, 1))
+            return write(write(gram, tile, i, j), tile.T, j, i)
+
+        return kernel.repeat(i + chunk, add_tile, gram, chunk)
+
+    return kernel.repeat(new, add_band, gram, chunk, start=old)
+
+
+def _columns(model: Model, coordinates: Array, axis: int) -> Array:
+    """Their columns of the matrix, side by side along `axis`."""
+    A, features = model.loss.A, jnp.expand_dims(coordinates // model.outputs, 1 - axis)
+    place = A.at[jnp.expand_dims(kernel.positions(len(A)), axis), features]
+    columns = place.get(mode="clip", wrap_negative_indices=False)
+    return jnp.where(features < A.shape[1], columns, 1) if model.loss.intercept else columns
+
+
+def _tile(
+    model: Model, bends: Bends, coordinates: tuple[Array, Array], left: Array, right: Array
+) -> Array:
+    down, across = (which % model.outputs for which in coordinates)
+    if model.outputs == 1:
+        return design.product(left, right if bends.own is None else bends.own * right)
+    tile = design.product(left, right if bends.own is None else bends.own[:, across] * right)
+    tile = jnp.where(down[:, None] == across[None], tile, 0)
+    if bends.shared is None:
+        return tile
+    return tile - design.product(bends.shared[:, down].T * left, bends.shared[:, across] * right)
