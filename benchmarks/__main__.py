@@ -16,7 +16,8 @@ SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]
     "gradients": ("plain f, gradients on held-out problems", gradients.held_out_problems),
     "overhead": ("an iteration against a bare gradient", plain.overhead),
     "eager": ("the overhead of an eager call", plain.eager),
-    "compile": ("compile time of one solve", plain.compile_time),
+    "long": ("an iteration on a million unknowns", plain.long_vectors),
+    "compile": ("the first call", plain.first_call),
     "lassos-jaxopt": ("losses, lassos, against JAXopt", linear.against_jaxopt),
     "lassos": ("losses, lassos, against the best specialist", linear.lassos),
     "logistic": ("losses, ℓ1 logistic, against the best specialist", linear.logistic),
@@ -24,6 +25,7 @@ SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]
     "paths": ("losses, paths, against the best specialist", linear.paths),
     "sparse": ("sparse gradients and memory", linear.sparse),
     "growth": ("ten times the size", growth.growth),
+    "proxes": ("each prox, from 10⁴ to 10⁵ entries", growth.proxes),
 }
 
 

@@ -1,4 +1,4 @@
-"""Time and memory at ten times the size of x, and of the batch."""
+"""Time and memory at ten times the size: of x, of the batch, and of each prox's input."""
 
 from pathlib import Path
 from typing import Any
@@ -43,3 +43,45 @@ def growth(_: Path | None) -> None:
         _measure(
             f"batch of {count:,}", jax.vmap(lasso), *problems.lasso_batch(count, 30, 60, False)
         )
+
+
+def _catalogue(n: int) -> dict[str, tuple[Any, tuple[int, ...]]]:
+    """Each prox, with the shape of an input of n entries."""
+    rng = np.random.default_rng(0)
+    normal, groups = rng.standard_normal(n), rng.integers(n // 10, size=n)
+    on_vectors = [
+        *(kind(1.0) for kind in (prox.L1, prox.Ridge, prox.NonNegativeL1, prox.L2, prox.LInf)),
+        *(kind(1.0) for kind in (prox.L1Ball, prox.L2Ball, prox.LInfBall, prox.Simplex)),
+        *(kind(normal, 1.0) for kind in (prox.Hyperplane, prox.HalfSpace)),
+        prox.ElasticNet(1.0, 1.0),
+        prox.NonNegative(),
+        prox.Box(-1.0, 1.0),
+        prox.BoxSection(-1.0, 1.0, normal, 1.0),
+        prox.Affine(rng.standard_normal((5, n)), np.ones(5)),
+        prox.SecondOrderCone(),
+        prox.GroupLasso(1.0, groups),
+        prox.SparseGroupLasso(0.5, 1.0, groups),
+        prox.SortedL1(np.linspace(2, 0, n)),
+        prox.TotalVariation(1.0),
+    ]
+    side = round(n ** (1 / 3) * 2)  # so that an eigendecomposition's work grows like n
+    return {type(g).__name__: (g, (n,)) for g in on_vectors} | {
+        "TotalVariation, 4 rows": (prox.TotalVariation(1.0), (4, n // 4)),
+        "Nuclear": (prox.Nuclear(1.0), (n // 20, 20)),
+        "PSDCone": (prox.PSDCone(), (side, side)),
+    }
+
+
+def proxes(_: Path | None) -> None:
+    def seconds(g: Any, shape: tuple[int, ...], batch: int) -> float:
+        v = jnp.asarray(np.random.default_rng(0).standard_normal((batch, *shape)))
+        run = jax.jit(lambda g, v: jax.vmap(g)(v) if batch > 1 else g(v[0]))
+        g = jax.device_put(g)
+        return min(timing.clock(lambda: run(g, v))[1] for _ in range(6))
+
+    small, large = _catalogue(10**4), _catalogue(10**5)
+    for name, batch in (("alone", 1), ("in a batch of 4", 4)):
+        ratios = {k: seconds(*large[k], batch) / seconds(*small[k], batch) for k in small}
+        worst = sorted(ratios, key=ratios.__getitem__, reverse=True)[:3]
+        listed = ", ".join(f"{k} {ratios[k]:.0f}×" for k in worst)
+        figure(f"{name}: median {np.median(list(ratios.values())):.0f}×; the most, {listed}")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import adasafe
-from adasafe import prox
+from adasafe import losses, prox, rules
 from adasafe.rules._default import DEFAULT_RULE
 from benchmarks import peers, problems, timing, workloads
 from benchmarks.report import Race, figure, race
@@ -106,6 +106,40 @@ def overhead(_: Path | None) -> None:
         )
 
 
+def _bare_adapg(gradient: Any, x: jax.Array, strength: float, steps: int) -> jax.Array:
+    """Algorithm 1 with π = 1 and no oracle: three sums, and no certificate, retry or stop."""
+
+    def step(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        x, grad, gamma, ratio = carry
+        v = x - gamma * grad
+        new = v - jnp.clip(v, -gamma * strength, gamma * strength)
+        new_grad = gradient(new)
+        s, y = new - x, new_grad - grad
+        ss, sy, yy = jnp.sum(s * s), jnp.sum(s * y), jnp.sum(y * y)
+        excess = jnp.maximum(gamma * (gamma * yy - sy) / ss, 0)
+        growth = jnp.fmin(jnp.sqrt(1 + ratio), 1 / jnp.sqrt(2 * excess))
+        return new, new_grad, gamma * growth, growth
+
+    return jax.lax.fori_loop(0, steps, step, (x, gradient(x), 0.01, 1.0))[0]
+
+
+def long_vectors(_: Path | None) -> None:
+    """An iteration on 10⁶ unknowns with a cheap gradient, against a bare transcription."""
+    steps, signal = 40, jnp.asarray(np.random.default_rng(0).standard_normal(10**6))
+
+    def f(x: jax.Array, signal: jax.Array) -> jax.Array:
+        return jnp.sum((x - signal) ** 2) / 2 + 5 * jnp.sum(jnp.diff(x) ** 2)
+
+    bare = jax.jit(lambda b: _bare_adapg(lambda x: jax.grad(f)(x, b), 0 * b, 0.1, steps))
+    for name, rule in (("AdaPG", rules.AdaPG()), ("the default's rule", DEFAULT_RULE)):
+        options: Any = {"rule": rule, "tol": 0.0, "max_iter": steps, "initial_stepsize": 0.01}
+        full = jax.jit(lambda b, o=options: adasafe.solve(f, 0 * b, prox.L1(0.1), args=(b,), **o))
+        count = int(full(signal).num_grad)
+        pairs = [[timing.clock(lambda r=r: r(signal))[1] for r in (bare, full)] for _ in range(6)]
+        alone, whole = np.median(pairs[1:], axis=0) / [steps + 1, count] * 1e3
+        figure(f"{name}: {whole:.1f} ms, bare {alone:.1f} ms, {whole / alone:.2f}×")
+
+
 def eager(_: Path | None) -> None:
     """What a call with a new closure adds to the same solve under `jit`, as the data grows."""
     for name, f in (("least squares", problems.least_squares), ("logistic", logistic)):
@@ -123,19 +157,28 @@ def eager(_: Path | None) -> None:
         figure(f"{name}: {', '.join(added)}")
 
 
-def compile_time(_: Path | None) -> None:
-    """From nothing cached to a compiled solve: the least of five tries, taken in turns."""
-    A, b, strength, _x = problems.planted_lasso(500, 1000)
+def first_call(_: Path | None) -> None:
+    """From nothing cached to an answer, under `jit`: the least of three tries, taken in turns."""
+    A, b = map(jnp.asarray, problems.gaussian_regression(569, 30))
+    y = jnp.sign(b)
 
-    def build(fit: Callable[..., Any], f: Callable[..., Any]) -> float:
+    def with_loss(kind: Any, A: jax.Array, b: jax.Array, strength: Any) -> jax.Array:
+        return adasafe.solve(kind(A, b), jnp.zeros(A.shape[1]), prox.L1(strength)).x
+
+    def seconds(fit: Callable[..., Any], targets: jax.Array) -> float:
         jax.clear_caches()
-        program = jax.jit(functools.partial(fit, f))
-        return timing.clock(lambda: program.lower(A, b, strength, 1e-6).compile())[1]
+        program = jax.vmap(fit, (None, 0, None)) if targets.ndim == 2 else fit
+        return timing.clock(lambda: jax.jit(program)(A, targets, 10.0))[1]
 
-    for name, f in (("least squares", problems.least_squares), ("logistic", logistic)):
-        tries = [[build(fit, f) for fit in (ours, peers.jaxopt_l1)] for _ in range(5)]
-        mine, theirs = np.min(tries, axis=0)
-        figure(f"{name}: {mine:.2f} s, JAXopt {theirs:.2f} s, {mine / theirs:.2f}×")
+    cases = [("least squares", problems.least_squares, losses.LeastSquares, b)]
+    cases += [("logistic", logistic, losses.Logistic, y)]
+    for name, f, kind, targets in cases:
+        fits = [functools.partial(ours, f, tol=None), functools.partial(with_loss, kind)]
+        fits += [functools.partial(peers.jaxopt_l1, f, tol=1e-3)]
+        for how, data in (("", targets), (", under vmap", jnp.tile(targets, (8, 1)))):
+            *mine, theirs = np.min([[seconds(fit, data) for fit in fits] for _ in range(3)], axis=0)
+            by_hand, built_in = (f"{time:.1f} s ({time / theirs:.1f}×)" for time in mine)
+            figure(f"{name}{how}: plain f {by_hand}, loss {built_in}, JAXopt {theirs:.2f} s")
 
 
 def hypergradients(_: Path | None) -> list[Race]:

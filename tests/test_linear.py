@@ -174,4 +174,4 @@ def test_running_out_of_iterations_in_an_early_stage_is_no_convergence():
     X, y = datasets.load_wine(return_X_y=True)
     x0, proximal = (np.zeros(13, "f4"), np.float32(0)), (prox.SortedL1(np.ones(13)), None)
     with pytest.warns(adasafe.ConvergenceWarning, match="MAX_ITER"):
-        adasafe.solve(losses.LeastSquares(X, y, intercept=True), x0, proximal, max_iter=300)
+        adasafe.solve(losses.LeastSquares(X, y, intercept=True), x0, proximal, max_iter=6)

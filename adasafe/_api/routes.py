@@ -1,7 +1,7 @@
 """From checked arguments to a route, and from its outcome to a `Solution`."""
 
+import contextlib
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable
 from typing import TypeVar
@@ -40,7 +40,11 @@ def follow(
     def compute() -> Result:
         metric = metric_for(posed.options.precondition, posed.problem, posed.x0)
         chosen, own = _route(posed), settings._replace(metric=metric)
-        solved = functools.partial(solves, chosen, own)
+
+        def solved() -> Result:
+            with jax.enable_x64(True) if chosen.in_turn else contextlib.nullcontext():
+                return solves(chosen, own)
+
         return certify(chosen, loop.in_turn(solved) if chosen.in_turn else solved())
 
     # With weights of its own, each instance would hold a copy of the matrix.

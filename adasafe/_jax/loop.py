@@ -4,6 +4,7 @@ JAX's own batching steps every instance until the slowest ends. Here a pool of u
 stepped for a burst, and each slot whose instance finished then takes the next from a queue.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import sharding
+from adasafe._jax import kernel, sharding
 from adasafe._jax.closure import Hoisted, hoist, jit_is_off
 
 State = TypeVar("State")
@@ -101,6 +102,11 @@ def _batchable(plan: Plan) -> Callable[..., Any]:
 
     def widen(size: int, batched: list[Any], constants: list[Array], state: State) -> State:
         if _shares_large_constant(plan, constants, batched[0]):
+            if not kernel.on_cpu():  # a pool for each, side by side
+                axes = jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
+                return jax.vmap(functools.partial(_pooled, plan), axes, axis_size=size)(
+                    constants, state
+                )
             return _one_by_one(_batchable(plan), size, batched, constants, state)
         state = jax.tree.map(
             lambda leaf, is_batched: leaf if is_batched else jax.lax.broadcast(leaf, (size,)),
@@ -203,8 +209,9 @@ def _bytes_each(constant: Array, levels: int) -> int:
 
 
 def _pool_width(plan: Plan, constants: list[Array]) -> int:
-    on_cpu = jax.default_backend() == "cpu"
-    width, budget = (CPU_WIDTH, CPU_BYTES) if on_cpu else (ACCELERATOR_WIDTH, ACCELERATOR_BYTES)
+    width, budget = (
+        (CPU_WIDTH, CPU_BYTES) if kernel.on_cpu() else (ACCELERATOR_WIDTH, ACCELERATOR_BYTES)
+    )
     pairs = zip(constants, plan.mapped, strict=True)
     own = sum(_bytes_each(constant, sum(mapped)) for constant, mapped in pairs if any(mapped))
     return max(1, min(width, budget // max(own, 1)))
@@ -243,3 +250,10 @@ def in_turn(compute: Callable[[], State]) -> State:
         lambda *args: _one_by_one(one, *args),
     )
     return one(constants)
+
+
+def in_turn_on_cpu(function: Callable[..., State], *args: Any) -> State:
+    """For a loop that updates arrays entry by entry: a batch would copy them at each step."""
+    if not kernel.on_cpu() or sharding.is_spread(args):
+        return function(*args)
+    return in_turn(lambda: function(*args))

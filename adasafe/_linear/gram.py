@@ -2,13 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adasafe._jax import kernel
 from adasafe._jax.kernel import read, write
 from adasafe._linear.model import Model
 from adasafe.losses import _design as design
+
+# A Gram matrix squares the condition number, so float32 data needs it in double precision.
+DTYPE = np.dtype("float64")
 
 
 class Bends(NamedTuple):
@@ -71,6 +76,7 @@ def _columns(model: Model, coordinates: Array, axis: int) -> Array:
 def _tile(
     model: Model, bends: Bends, coordinates: tuple[Array, Array], left: Array, right: Array
 ) -> Array:
+    bends, left, right = jax.tree.map(lambda part: part.astype(DTYPE), (bends, left, right))
     down, across = (which % model.outputs for which in coordinates)
     if model.outputs == 1:
         return design.product(left, right if bends.own is None else bends.own * right)

@@ -32,8 +32,10 @@ class Stride(NamedTuple):
 
 
 class Findings(NamedTuple):
-    gap: Array  # what the step promised, beyond rounding
+    gap: Array  # what the step promised
+    certain_gap: Array  # beyond what rounding could have
     length: Array
+    proposed: Array  # the length of the model's step
     fraction: Array
     stuck: Array  # whether no part of it kept that promise
 
@@ -81,7 +83,8 @@ def search(
             "last": metric * last.x**2,
         }
     )
-    is_long, same_face = 4 * on_x["dd"] > size**2, on_x["turns"] == 0
+    proposed = jnp.sqrt(on_x["dd"])
+    is_long, same_face = 2 * proposed > size, on_x["turns"] == 0
     dz = model.predict(jnp.where(is_long, end, d)) - jnp.where(is_long, z, 0)
 
     image = bends.times(last.z)
@@ -120,10 +123,12 @@ def search(
     smooth = same_face & sound & (fraction == best) & (best < jnp.min(room))
     stride = tree.where(smooth, Stride(p, pz), tree.scale(0, last))
     reach = jnp.maximum(best, 1)
-    gap = jnp.abs(beyond_doubt(on_x["descent"], length)) * reach / 2
+    gaps = (
+        jnp.abs(v) * reach / 2 for v in (on_x["descent"], beyond_doubt(on_x["descent"], length))
+    )
     stuck = ~sound | ((fraction < best) & (fraction * on_x["descent"] <= rounding)) | (best == 0)
     return (
         Point(x, z, value, model.gradient(z)),
         stride,
-        Findings(gap, length * reach, fraction, stuck),
+        Findings(*gaps, length * reach, proposed, fraction, stuck),
     )

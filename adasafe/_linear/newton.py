@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +23,7 @@ MARGIN = 0.3  # of a given `tol`, so that rounding does not undo it
 FORCING = 0.1  # by which a step reduces the residual at least
 CONTRACTION = 0.2  # of the residual by a step, for which its Hessian is used again
 NOISE_ULPS = 8
+EASING = 300  # by which the damping falls when it held a step back
 
 
 class Task(NamedTuple):
@@ -41,6 +43,7 @@ class Progress(NamedTuple):
     status: Array
     outgrown: Array
     stale: Array  # whether to form the Hessian again in any case
+    damping: Array  # of the Hessian's diagonal, so that rounding cannot drive a long step
     near: Array  # whether the last step gained little
     idle: Array  # steps in a row that found only rounding
     last_length: Array
@@ -63,6 +66,7 @@ def minimise(
         status=jnp.where(healthy, RUNNING, int(Status.NONFINITE)).astype(jnp.int32),
         outgrown=no,
         stale=jnp.array(not task.model.loss.is_quadratic),
+        damping=jnp.full_like(residual, quadratic.DAMPING * tree.epsilon(residual)),
         near=no,
         idle=zero,
         last_length=jnp.full_like(residual, jnp.inf),
@@ -117,16 +121,25 @@ def _step(task: Task, old: Progress) -> Progress:
     target = jnp.maximum(finest, forcing * urge / task.room.capacity**0.5)
 
     hessian = working.gram if task.gram is None else task.gram
-    d, working, left = _model_step(task, hessian, working, old.point, metric, target)
+    d, working, left = _model_step(task, hessian, working, old.point, metric, target, old.damping)
     point, stride, found = line.search(
         model, penalty, bends, old.point, d, old.stride, metric, size, height
     )
 
-    small = found.gap <= jnp.maximum(10 * fog, accuracy.gap * height)
+    pull, finest_damping = (
+        old.damping * found.proposed,
+        quadratic.DAMPING * max(eps**2, tree.epsilon(hessian)),
+    )
+    held_back = (
+        (pull > 2 * eps * depth)
+        & (pull * found.proposed > 0.1 * found.gap)
+        & (old.damping > finest_damping)
+    )
+    small = found.certain_gap <= jnp.maximum(10 * fog, accuracy.gap * height)
     idling = found.stuck | (small & ((found.length >= 0.9 * old.last_length) | (found.length == 0)))
-    idle = jnp.where(idling, old.idle + 1, jnp.where(small, old.idle, 0))
+    idle = jnp.where(held_back, 0, jnp.where(idling, old.idle + 1, jnp.where(small, old.idle, 0)))
     evidence = stopping.Evidence(
-        judged=complete & (left <= jnp.maximum(finest, noise * eps**0.5)),
+        judged=complete & ~held_back & (left <= jnp.maximum(finest, noise * eps**0.5)),
         flat=jnp.array(False),
         gap=found.gap,
         length=found.length,
@@ -148,14 +161,17 @@ def _step(task: Task, old: Progress) -> Progress:
         trace = driver.record(trace, old.num_iter, entry, jnp.array(True))
     return Progress(
         point=point,
-        working=working,
+        working=working._replace(factor=working.factor.emptied_if(held_back)),
         stride=tree.where(small, tree.scale(0, stride), stride),
         residual=residual,
         status=jnp.where(escaped, int(Status.NONFINITE), status).astype(jnp.int32),
         outgrown=crowded & (not task.room.suffices),
         stale=found.stuck
         | (~small & (residual > CONTRACTION * old.residual) & (not loss.is_quadratic)),
-        near=found.gap <= 1e3 * jnp.maximum(fog, accuracy.gap * height),
+        damping=jnp.where(
+            held_back, jnp.maximum(old.damping / EASING, finest_damping), old.damping
+        ),
+        near=found.certain_gap <= 1e3 * jnp.maximum(fog, accuracy.gap * height),
         idle=idle,
         last_length=found.length,
         num_iter=old.num_iter + 1,
@@ -175,19 +191,28 @@ def _model_step(
     point: Point,
     metric: Array,
     target: Array,
+    damping: Array,
 ) -> tuple[Array, WorkingSet, Array]:
     penalty = task.penalty
-    x, smooth = point.x, point.grad + jnp.where(point.x == 0, 0, penalty.l2 * point.x)
-    columns = smooth - penalty.l1, smooth + penalty.l1, -x, penalty.lower - x, penalty.upper - x
-    *table, l2, scale = working.gathered(
-        jnp.stack([*columns, jnp.full_like(x, penalty.l2), metric])
+    wide = (point.x, point.grad, metric, target, damping, penalty)
+    x, grad, metric, target, damping, penalty = jax.tree.map(
+        lambda v: jnp.asarray(v, hessian.dtype), wide
     )
+    smooth = grad + jnp.where(x == 0, 0, penalty.l2 * x)
+    lower, upper = penalty.lower - x, penalty.upper - x
+    columns = (
+        smooth - penalty.l1,
+        smooth + penalty.l1,
+        -x,
+        lower,
+        upper,
+        jnp.full_like(x, penalty.l2),
+    )
+    *table, l2, scale = working.gathered(jnp.stack([*columns, metric]))
     # A column of zeros has no curvature, and a vacant place no column.
-    floor = jnp.where(scale > 0, tree.epsilon(x) ** 2 * scale, 1)
-    terms = quadratic.terms(table, l2, jnp.maximum(jnp.diagonal(hessian), floor))
+    eps = tree.epsilon(point.x)
+    diagonal = jnp.maximum(jnp.diagonal(hessian), jnp.where(scale > 0, eps**2 * scale, 1))
+    terms = quadratic.terms(table, l2 + damping * diagonal, diagonal)
     d, factor, left = quadratic.minimise(hessian, working.count, terms, working.factor, target)
-    return (
-        d if working.places is None else taken(d, working.places),
-        working._replace(factor=factor),
-        left,
-    )
+    d = d if working.places is None else taken(d, working.places)
+    return d.astype(point.x.dtype), working._replace(factor=factor), left.astype(point.x.dtype)

@@ -67,8 +67,7 @@ class _Cycle(NamedTuple):
     cycles: Array
 
 
-def terms(first_five: list[Array], l2: Any, diagonal: Array) -> Array:
-    ridge = l2 + DAMPING * tree.epsilon(diagonal) * diagonal
+def terms(first_five: list[Array], ridge: Array, diagonal: Array) -> Array:
     return jnp.stack([*first_five, ridge, jnp.sqrt(diagonal + ridge), 1 / (diagonal + ridge)])
 
 

@@ -37,13 +37,15 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree) -> Route:
     general = _General(model, centring)
     # Across devices, a working set's Hessian would be far more to exchange than a gradient.
     sequential = kernel.on_cpu() and not (jit_is_off() or sharding.is_spread(model))
-    if penalty is None or not (sequential and design.entries(loss.A)):
+    least = design.CHUNK if isinstance(loss.A, design.Sparse) else 0  # a kernel needs two pieces
+    if penalty is None or not (sequential and design.entries(loss.A) > least):
         return Route(general.minimise)
     room = Room.of(model, penalty)
     if room.capacity < model.size and not penalty.uses("l1", "lower", "upper"):
         return Route(general.minimise)
     constant = room.is_whole and loss.is_quadratic
-    whole = gram.whole(model, gram.Bends.at(model, loss.b)) if constant else None
+    with jax.enable_x64(True):
+        whole = gram.whole(model, gram.Bends.at(model, loss.b)) if constant else None
     fast = _Fast(model, centring, room, whole)
     if room.suffices:
         return Route(fast.minimise, fast.begin, fast.certify, in_turn=True)

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,11 +47,11 @@ def formed(
     values = jnp.broadcast_to(A.values[..., None], (*A.values.shape, outputs))
     entries = _Entries(
         places=jnp.where(values == 0, -1, places.at[A.columns].get(mode="clip")).ravel(),
-        values=values.ravel(),
+        values=values.ravel().astype(gram.dtype),
         rows=A.rows,
         intercepts=places[-1] if model.loss.intercept else None,
         outputs=chosen % outputs if outputs > 1 else None,
-        bends=bends,
+        bends=jax.tree.map(lambda part: part.astype(gram.dtype), bends),
     )
     return kernel.fused(_sum_of_rows, gram, count, entries)
 

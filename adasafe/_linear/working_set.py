@@ -59,8 +59,8 @@ class WorkingSet(NamedTuple):
 
     @classmethod
     def empty(cls, room: Room, model: Model, z: Array) -> "WorkingSet":
-        hessian = jnp.zeros((room.capacity,) * 2, z.dtype)
-        blank, bends = Factor.empty(room.slots, room.capacity, z.dtype), Bends.at(model, z)
+        hessian = jnp.zeros((room.capacity,) * 2, gram.DTYPE)
+        blank, bends = Factor.empty(room.slots, room.capacity, gram.DTYPE), Bends.at(model, z)
         if room.is_whole:
             return cls(
                 None if model.loss.is_quadratic else hessian,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from adasafe._jax import loop
 from adasafe._jax.node import Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, cast, finite, scalar
@@ -63,7 +64,7 @@ def _sorted_threshold(v: Array, thresholds: Array) -> Array:
     sizes = magnitude(v)
     order = jnp.argsort(-frozen(sizes))
     shrunk = sizes[order] - thresholds
-    pooled = run_means(shrunk, _pools(frozen(shrunk)))
+    pooled = run_means(shrunk, loop.in_turn_on_cpu(_pools, frozen(shrunk)))
     new_sizes = jnp.zeros_like(sizes).at[order].set(pooled, unique_indices=True)
     # A zero that is not pushed below zero has no threshold: there the map is the identity.
     return jnp.where(new_sizes < 0, 0, jnp.where(v == 0, v, times(new_sizes, phase(v))))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._jax import tree
+from adasafe._jax import loop, tree
 from adasafe._jax.node import STATIC, Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_axis, as_floats, axes_of, require_real, scalar
@@ -74,7 +74,8 @@ class TotalVariation(Prox):
 @jax.jit
 def _denoise(v: Array, threshold: Array) -> Array:
     # Without a penalty nothing is fused, not even equal neighbours.
-    jumps = jnp.where(threshold == 0, jnp.sign(jnp.diff(v)), _jumps(frozen(v), frozen(threshold)))
+    taut = loop.in_turn_on_cpu(_jumps, frozen(v), frozen(threshold))
+    jumps = jnp.where(threshold == 0, jnp.sign(jnp.diff(v)), taut)
     breaks = (jumps != 0) | (threshold == 0)
     runs = jax.lax.cummax(jnp.pad(jnp.where(breaks, jnp.arange(1, len(v)), 0), (1, 0)))
     # Each jump pulls the runs on its two sides towards each other.
