@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import pytest
 
@@ -11,3 +13,23 @@ def _optimisations(request):
     unoptimised = request.node.get_closest_marker("unoptimised") is not None
     jax.config.update("jax_disable_most_optimizations", unoptimised)
     jax.clear_caches()  # that setting is no part of JAX's cache keys
+    with pytest.MonkeyPatch.context() as patch:
+        if unoptimised and jax.__version_info__[:2] == (0, 10):
+            _use_the_quicker_emitters(patch)
+        yield
+
+
+def _use_the_quicker_emitters(patch):
+    """They compile in a third of the time. JAX has no public way to choose them for a while."""
+    from jax._src import compiler
+
+    @functools.wraps(original := compiler.get_compile_options)
+    def options(*args, **kwargs):
+        chosen = original(*args, **kwargs)
+        chosen.env_option_overrides = [
+            *chosen.env_option_overrides,
+            ("xla_cpu_use_fusion_emitters", False),
+        ]
+        return chosen
+
+    patch.setattr(compiler, "get_compile_options", options)

@@ -15,6 +15,7 @@ from benchmarks.optimality import least_l1_subgradient
 from benchmarks.problems import lasso_batch, least_squares
 from tests.common import regression
 
+pytestmark = pytest.mark.unoptimised
 SCALARS = 12
 A, b = regression(400, 32)
 

@@ -11,6 +11,7 @@ from adasafe import prox
 from benchmarks.problems import least_squares, mean_logistic
 from tests.common import distance, finite_difference, regression
 
+pytestmark = pytest.mark.unoptimised
 A, b = regression(12, 30)  # more columns than rows
 
 

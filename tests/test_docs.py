@@ -15,6 +15,7 @@ from matplotlib import pyplot
 
 import adasafe
 
+pytestmark = pytest.mark.unoptimised
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

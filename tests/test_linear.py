@@ -74,16 +74,17 @@ def test_planted_lassos_without_recompiling():
 
 
 def test_a_support_that_outgrows_every_capacity(monkeypatch):
-    monkeypatch.setattr(working_set, "LARGEST", 16)
+    monkeypatch.setattr(working_set, "LARGEST", 32)
+    monkeypatch.setattr(working_set, "CHEAP_GRAM", 0)
     A, b = gaussian_regression(50, 70)
     loss = losses.LeastSquares(A + 1, b, intercept=True)
     sol = adasafe.solve(loss, (np.zeros(70), 0.0), (prox.L1(0.5), None), tol=1e-8)
     peer = linear_model.Lasso(0.5 / 50, tol=1e-14, max_iter=10**6).fit(A + 1, b)
-    assert np.count_nonzero(sol.x[0]) > 16
+    assert np.count_nonzero(sol.x[0]) > 32
     assert_allclose(sol.x[0], peer.coef_, atol=1e-6)
 
 
-def test_groups_within_a_working_set():
+def test_groups_on_wide_data():
     A, b = gaussian_regression(30, 200)
     groups = np.random.default_rng(0).integers(0, 50, 200)
     sol = adasafe.solve(losses.LeastSquares(A, b), np.zeros(200), prox.GroupLasso(12, groups))
@@ -119,7 +120,7 @@ def test_polynomial_diabetes_converges_with_the_defaults():
             assert sol.num_iter < 30
 
 
-def test_a_single_precision_hessian_still_gives_a_double_precision_answer():
+def test_tall_and_strongly_correlated_data():
     A, b = gaussian_regression(4000, 55, 0.99)
     sol = adasafe.solve(losses.LeastSquares(A, b), np.zeros(55))
     assert_allclose(sol.x, np.linalg.lstsq(A, b)[0], atol=1e-7)

@@ -13,6 +13,7 @@ from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import least_squares
 from tests.common import regression
 
+pytestmark = pytest.mark.unoptimised
 PROBLEM = {"prox": prox.L1(1.0), "args": regression()}
 
 

@@ -39,7 +39,7 @@ def repeat(
     stop: Any, body: Callable[[Array, Carry], Carry], carry: Carry, step: int = 1, start: Any = 0
 ) -> Carry:
     """`carry = body(i, carry)` for each i in `range(start, stop, step)`."""
-    first = *_indices((start,)), sharding.vary_like(carry, stop)
+    first = _indices((start,))[0], sharding.vary_like(carry, stop)
     return sharding.while_loop(lambda c: c[0] < stop, lambda c: (c[0] + step, body(*c)), first)[1]
 
 
@@ -69,7 +69,7 @@ def read(array: Array, *start: Any, width: int | None = None) -> Array:
     return lax.reshape(part, () if width is None else (width,))
 
 
-def write(array: Array, part: Array, *start: Any) -> Array:
+def write(array: Array, part: Any, *start: Any) -> Array:
     part = lax.expand_dims(
         lax.convert_element_type(part, array.dtype), range(array.ndim - jnp.ndim(part))
     )

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 PyTree: TypeAlias = Any
+SEQUENCE = 2**14  # the most entries that are added up one after another
 
 
 def is_array(leaf: Any) -> bool:
@@ -154,13 +155,18 @@ def norms(**vectors: PyTree) -> dict[str, Array]:
 
 
 def _sums(arrays: tuple[Array, ...]) -> Sequence[Array]:
+    """One many-output reduction stores no terms. Across devices it takes a collective for each."""
     first = arrays[0]
-    # One many-output reduction is the cheapest, but it adds in sequence, which loses digits on
-    # long arrays, and across devices it would take a collective per output.
-    if jax.export.is_symbolic_dim(first.size) or first.size > 2**14 or jax.device_count() > 1:
+    if jax.export.is_symbolic_dim(first.size) or jax.device_count() > 1:
         return [jnp.sum(array) for array in arrays]
     zeros = (np.zeros((), first.dtype),) * len(arrays)
-    return jax.lax.reduce(arrays, zeros, add, tuple(range(first.ndim)))
+    if first.size <= SEQUENCE:
+        return jax.lax.reduce(arrays, zeros, add, tuple(range(first.ndim)))
+    # It adds in sequence, which loses digits, so a long array is summed in blocks.
+    block = next((n for n in range(1024, 63, -1) if first.size % n == 0), None)
+    if block is not None and len(arrays) > 2:
+        arrays = jax.lax.reduce(tuple(a.reshape(-1, block) for a in arrays), zeros, add, (1,))
+    return [jnp.sum(array) for array in arrays]
 
 
 def cast(tree: PyTree, model: PyTree) -> PyTree:

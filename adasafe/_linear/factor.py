@@ -105,7 +105,7 @@ class Factor(NamedTuple):
             return upper, pivots, row, weight * kept, old, jnp.where(old > 0, read(row, i + 1), 0)
 
         row, zero = read(self.upper, slot, 0, width=len(self.upper)), jnp.zeros_like(self.pivots[0])
-        first = self.upper, self.pivots, row, read(self.pivots, slot), zero, zero
+        first: tuple[Array, ...] = self.upper, self.pivots, row, read(self.pivots, slot), zero, zero
         upper, pivots, *_ = kernel.repeat(self.span, absorb, first, start=slot)
         members, slots = (
             write(self.members, -1, slot),

@@ -1,7 +1,7 @@
 """How far to take a Newton step, judged on the data itself.
 
-A Gram matrix has lost the curvatures under ε times its diagonal, and may be stale. The step's own
-predictions have not. So they set its length, and make it conjugate to the last one.
+The model's Hessian is damped, and may be stale. The step's own predictions are neither, so they set
+its length, and make it conjugate to the last one.
 """
 
 from typing import NamedTuple
@@ -65,11 +65,8 @@ def search(
         doubt = 2 * eps * jnp.sqrt(2 * height) * length
         return descent - jnp.clip(descent, -doubt, doubt)
 
-    end = jnp.where(
-        d == penalty.lower - x,
-        penalty.lower,
-        jnp.where(d == penalty.upper - x, penalty.upper, x + d),
-    )
+    end = jnp.where(d == penalty.upper - x, penalty.upper, x + d)
+    end = jnp.where(d == penalty.lower - x, penalty.lower, end)
     stays = (d == 0) | (penalty.is_free(x) & (jnp.abs(d) < jnp.abs(penalty.wall(x, d) - x)))
     l2 = jnp.minimum(penalty.l2, jnp.finfo(x.dtype).max)
     least = old.grad + penalty.subgradient(x, old.grad)
@@ -123,12 +120,9 @@ def search(
     smooth = same_face & sound & (fraction == best) & (best < jnp.min(room))
     stride = tree.where(smooth, Stride(p, pz), tree.scale(0, last))
     reach = jnp.maximum(best, 1)
-    gaps = (
+    gap, certain = (
         jnp.abs(v) * reach / 2 for v in (on_x["descent"], beyond_doubt(on_x["descent"], length))
     )
     stuck = ~sound | ((fraction < best) & (fraction * on_x["descent"] <= rounding)) | (best == 0)
-    return (
-        Point(x, z, value, model.gradient(z)),
-        stride,
-        Findings(*gaps, length * reach, proposed, fraction, stuck),
-    )
+    found = Findings(gap, certain, length * reach, proposed, fraction, stuck)
+    return Point(x, z, value, model.gradient(z)), stride, found

@@ -15,6 +15,7 @@ from adasafe._linear.model import Model
 from adasafe._linear.penalty import Penalty
 from adasafe._linear.working_set import Room, WorkingSet
 from adasafe._method import driver, retry, stopping
+from adasafe._method.newton import NEAR, NOISE_ULPS
 from adasafe._method.stopping import RUNNING
 from adasafe._solution import Status, Trace
 from adasafe.losses import _design as design
@@ -22,8 +23,6 @@ from adasafe.losses import _design as design
 MARGIN = 0.3  # of a given `tol`, so that rounding does not undo it
 FORCING = 0.1  # by which a step reduces the residual at least
 CONTRACTION = 0.2  # of the residual by a step, for which its Hessian is used again
-NOISE_ULPS = 8
-EASING = 300  # by which the damping falls when it held a step back
 
 
 class Task(NamedTuple):
@@ -43,7 +42,6 @@ class Progress(NamedTuple):
     status: Array
     outgrown: Array
     stale: Array  # whether to form the Hessian again in any case
-    damping: Array  # of the Hessian's diagonal, so that rounding cannot drive a long step
     near: Array  # whether the last step gained little
     idle: Array  # steps in a row that found only rounding
     last_length: Array
@@ -56,17 +54,15 @@ def minimise(
 ) -> Progress:
     residual, no, zero = _residual(task, point), jnp.array(False), jnp.zeros((), jnp.int32)
     healthy = valid & jnp.isfinite(residual + point.value)
+    ridge_may_differ = jnp.array(task.penalty.uses("l2"))
     start = Progress(
         point=point,
-        working=working._replace(
-            factor=working.factor.emptied_if(jnp.array(task.penalty.uses("l2")))
-        ),
+        working=working._replace(factor=working.factor.emptied_if(ridge_may_differ)),
         stride=Stride(jnp.zeros_like(point.x), jnp.zeros_like(point.z)),
         residual=residual,
         status=jnp.where(healthy, RUNNING, int(Status.NONFINITE)).astype(jnp.int32),
         outgrown=no,
         stale=jnp.array(not task.model.loss.is_quadratic),
-        damping=jnp.full_like(residual, quadratic.DAMPING * tree.epsilon(residual)),
         near=no,
         idle=zero,
         last_length=jnp.full_like(residual, jnp.inf),
@@ -84,135 +80,144 @@ def _residual(task: Task, point: Point) -> Array:
     return tree.norm(point.grad + task.penalty.subgradient(point.x, point.grad))
 
 
+class _Scales(NamedTuple):
+    """Lengths are in the metric, so their squares are in the objective's units."""
+
+    metric: Array
+    urges: Array  # each coordinate's violation; where it has none, less its slack
+    urge: Array  # the norm of the violations
+    size: Array  # ‖x‖
+    height: Array  # the size of the objective
+    fog: Array  # what the rounding of x can cost in it
+    depth: Array  # the size of the terms that cancel in ∇f
+    finest: Array  # the violation to which a model is solved for a verdict
+
+    @classmethod
+    def at(cls, task: Task, point: Point) -> "_Scales":
+        (x, z, value, grad), eps = point, tree.epsilon(point.x)
+        metric, (low, high) = line.metric(task.model, z), task.penalty.subgradients(x)
+        urges = jnp.maximum(grad + low, -grad - high) / jnp.sqrt(metric)
+        terms = task.penalty.changes(0 * x, x), metric * x**2, jnp.maximum(urges, 0) ** 2, metric
+        g, square, violation, trace = tree.totals(dict(zip("gxvm", terms, strict=True))).values()
+        height, fog = stopping.height(value, g), 4 * eps**2 * square
+        depth = jnp.sqrt(2 * jnp.maximum(jnp.minimum(height, square), fog))
+        finest = stopping.accuracy(x).residual * depth
+        if task.tol is not None:
+            finest = jnp.maximum(eps * depth / 8, MARGIN * task.tol / jnp.sqrt(trace))
+        return cls(metric, urges, jnp.sqrt(violation), jnp.sqrt(square), height, fog, depth, finest)
+
+
 def _step(task: Task, old: Progress) -> Progress:
-    model, penalty, loss, (x, z, value, grad) = task.model, task.penalty, task.model.loss, old.point
-    eps, accuracy, bends = tree.epsilon(x), stopping.accuracy(x), Bends.at(model, z)
-    metric = line.metric(model, z)
-    low, high = penalty.subgradients(x)
-    urges = jnp.maximum(grad + low, -grad - high) / jnp.sqrt(metric)  # positive for violators
-    sums = tree.totals(
-        {"g": penalty.changes(0 * x, x), "x": metric * x**2, "urges": jnp.maximum(urges, 0) ** 2}
-    )
-    size, urge, fog = jnp.sqrt(sums["x"]), jnp.sqrt(sums["urges"]), 4 * eps**2 * sums["x"]
-    height = jnp.maximum(jnp.abs(value + sums["g"]), 0.01 * jnp.abs(value))
-    depth = jnp.sqrt(2 * jnp.maximum(jnp.minimum(height, size**2), fog))
-    noise = NOISE_ULPS * eps * (size + depth)
-    finest = accuracy.residual * depth
-    if task.tol is not None:
-        finest = jnp.maximum(eps * depth / 8, MARGIN * task.tol / jnp.sqrt(jnp.sum(metric)))
-
+    model, penalty, is_quadratic = task.model, task.penalty, task.model.loss.is_quadratic
+    here, bends = _Scales.at(task, old.point), Bends.at(model, old.point.z)
+    eps, accuracy = tree.epsilon(here.metric), stopping.accuracy(here.metric)
     stale = old.stale | (old.near & _has_softened(old.working.bends, bends))
-    if task.room.is_whole:
-        working, crowded = old.working.renewed(model, bends, stale), old.outgrown
-        complete = ~crowded
-    else:
-        ignored = jnp.maximum(finest, noise / NOISE_ULPS)
-        ranks = tree.ratio(urges - ignored, urge, -1)
-        working, crowded = old.working.grown(
-            task.room, model, bends, stale, penalty.is_free(x) & (x != 0), ranks
-        )
-        complete = ~jnp.any((working.places < 0) & (urges > ignored))
-        # While the set still grows, an exact solve must cost less than another look at the data.
-        free = jnp.sum(penalty.is_free(x), dtype=x.dtype)
-        price = (free - working.factor.size) * free**2
-        complete &= (working.count == old.working.count) | (price < 4.0 * design.entries(loss.A))
-    forcing = 0 if loss.is_quadratic else jnp.minimum(tree.ratio(urge, depth, 1), FORCING)
+    working, complete, crowded = _working_set(task, old, here, bends, stale)
+
+    forcing = 0 if is_quadratic else jnp.minimum(tree.ratio(here.urge, here.depth, 1), FORCING)
     forcing = jnp.where(old.near, 0, jnp.where(complete, forcing, FORCING))
-    target = jnp.maximum(finest, forcing * urge / task.room.capacity**0.5)
-
-    hessian = working.gram if task.gram is None else task.gram
-    d, working, left = _model_step(task, hessian, working, old.point, metric, target, old.damping)
+    target = jnp.maximum(here.finest, forcing * here.urge / task.room.capacity**0.5)
+    d, working, left = _model_step(task, working, old.point, here.metric, target)
     point, stride, found = line.search(
-        model, penalty, bends, old.point, d, old.stride, metric, size, height
+        model, penalty, bends, old.point, d, old.stride, here.metric, here.size, here.height
     )
 
-    pull, finest_damping = (
-        old.damping * found.proposed,
-        quadratic.DAMPING * max(eps**2, tree.epsilon(hessian)),
-    )
-    held_back = (
-        (pull > 2 * eps * depth)
-        & (pull * found.proposed > 0.1 * found.gap)
-        & (old.damping > finest_damping)
-    )
-    small = found.certain_gap <= jnp.maximum(10 * fog, accuracy.gap * height)
-    idling = found.stuck | (small & ((found.length >= 0.9 * old.last_length) | (found.length == 0)))
-    idle = jnp.where(held_back, 0, jnp.where(idling, old.idle + 1, jnp.where(small, old.idle, 0)))
+    # Damping is eased where it, and neither the curvature nor rounding, limited the step.
+    pull = working.damping * found.proposed
+    held_back = (pull > 2 * eps * here.depth) & (pull * found.proposed > 0.1 * found.gap)
+    held_back &= working.damping > working.least_damping
+    small = found.certain_gap <= jnp.maximum(10 * here.fog, accuracy.gap * here.height)
+    idling = found.stuck | (small & ~((found.length > 0) & (found.length < 0.9 * old.last_length)))
+    idle = jnp.where(held_back | ~(idling | small), 0, old.idle + idling.astype(jnp.int32))
+    solved = left <= jnp.maximum(here.finest, NOISE_ULPS * eps**1.5 * (here.size + here.depth))
     evidence = stopping.Evidence(
-        judged=complete & ~held_back & (left <= jnp.maximum(finest, noise * eps**0.5)),
+        judged=complete & solved & ~held_back,
         flat=jnp.array(False),
         gap=found.gap,
-        length=found.length,
+        length=found.length * jnp.where(stale | is_quadratic, 1, 4),  # an old Hessian leaves more
         within_rounding=jnp.array(False),
-        height=height,
-        size=size,
-        fog=fog,
+        height=here.height,
+        size=here.size,
+        fog=here.fog,
         idle=idle,
     )
-    residual, status = _residual(task, point), stopping.verdict(evidence, accuracy)
-    if task.tol is not None:
-        status = jnp.where(idle >= stopping.STAGNANT, int(Status.STALLED), RUNNING)
-        status = jnp.where(residual <= MARGIN * task.tol, int(Status.CONVERGED), status)
-    escaped = ~(found.length + residual < retry.ceiling(size))
-    trace = old.trace
-    if trace is not None:
-        objective = point.value + jnp.sum(penalty.changes(0 * x, point.x))
-        entry = Trace(residual, found.fraction, jnp.asarray(jnp.inf), objective, old.num_iter + 2)
-        trace = driver.record(trace, old.num_iter, entry, jnp.array(True))
+    residual = _residual(task, point)
+    slow = ~small & (residual > CONTRACTION * old.residual) & (not is_quadratic)
     return Progress(
         point=point,
-        working=working._replace(factor=working.factor.emptied_if(held_back)),
+        working=working.eased_if(held_back),
         stride=tree.where(small, tree.scale(0, stride), stride),
         residual=residual,
-        status=jnp.where(escaped, int(Status.NONFINITE), status).astype(jnp.int32),
+        status=_status(task, evidence, residual),
         outgrown=crowded & (not task.room.suffices),
-        stale=found.stuck
-        | (~small & (residual > CONTRACTION * old.residual) & (not loss.is_quadratic)),
-        damping=jnp.where(
-            held_back, jnp.maximum(old.damping / EASING, finest_damping), old.damping
-        ),
-        near=found.certain_gap <= 1e3 * jnp.maximum(fog, accuracy.gap * height),
+        stale=found.stuck | slow,
+        near=found.certain_gap <= NEAR * jnp.maximum(here.fog, accuracy.gap * here.height),
         idle=idle,
         last_length=found.length,
         num_iter=old.num_iter + 1,
-        trace=trace,
+        trace=old.trace and _recorded(task, old, point, residual, found.fraction),
     )
 
 
 def _has_softened(then: Bends, now: Bends) -> Array:
     """A Hessian that is too large on some rows could hide an error from the verdict."""
-    return jnp.array(False) if then.own is None else jnp.any(now.own < then.own / 4)
+    if then.own is None or now.own is None:
+        return jnp.array(False)
+    return jnp.any(now.own < then.own / 4)
+
+
+def _working_set(
+    task: Task, old: Progress, here: _Scales, bends: Bends, stale: Array
+) -> tuple[WorkingSet, Array, Array]:
+    """Also says whether it is worth solving exactly, and whether it is crowded."""
+    if task.room.is_whole:
+        return old.working.renewed(task.model, bends, stale), jnp.array(True), jnp.array(False)
+    x, is_free = old.point.x, task.penalty.is_free(old.point.x)
+    ignored = jnp.maximum(here.finest, tree.epsilon(x) * (here.size + here.depth))
+    ranks = tree.ratio(here.urges - ignored, here.urge, -1)
+    working, crowded = old.working.grown(
+        task.room, task.model, bends, stale, is_free & (x != 0), ranks
+    )
+    assert working.places is not None
+    # While the set still grows, an exact solve must cost less than another look at the data.
+    free = jnp.sum(is_free, dtype=x.dtype)
+    price = (free - working.factor.size.astype(x.dtype)) * free**2
+    affordable = (working.used == old.working.used) | (
+        price < 4.0 * design.entries(task.model.loss.A)
+    )
+    return working, affordable & ~jnp.any((working.places < 0) & (here.urges > ignored)), crowded
 
 
 def _model_step(
-    task: Task,
-    hessian: Array,
-    working: WorkingSet,
-    point: Point,
-    metric: Array,
-    target: Array,
-    damping: Array,
+    task: Task, working: WorkingSet, point: Point, metric: Array, target: Array
 ) -> tuple[Array, WorkingSet, Array]:
-    penalty = task.penalty
-    wide = (point.x, point.grad, metric, target, damping, penalty)
-    x, grad, metric, target, damping, penalty = jax.tree.map(
-        lambda v: jnp.asarray(v, hessian.dtype), wide
-    )
-    smooth = grad + jnp.where(x == 0, 0, penalty.l2 * x)
-    lower, upper = penalty.lower - x, penalty.upper - x
-    columns = (
-        smooth - penalty.l1,
-        smooth + penalty.l1,
-        -x,
-        lower,
-        upper,
-        jnp.full_like(x, penalty.l2),
-    )
+    """Also returns the largest violation that is left in the model."""
+    hessian = jnp.asarray(working.gram if task.gram is None else task.gram)
+    inputs = point.x, point.grad, metric, target, working.damping, task.penalty
+    x, grad, metric, target, damping, g = jax.tree.map(lambda v: tree.like(v, hessian), inputs)
+    smooth = grad + jnp.where(x == 0, 0, g.l2 * x)
+    columns = smooth - g.l1, smooth + g.l1, -x, g.lower - x, g.upper - x, jnp.full_like(x, g.l2)
     *table, l2, scale = working.gathered(jnp.stack([*columns, metric]))
     # A column of zeros has no curvature, and a vacant place no column.
-    eps = tree.epsilon(point.x)
-    diagonal = jnp.maximum(jnp.diagonal(hessian), jnp.where(scale > 0, eps**2 * scale, 1))
+    floor = jnp.where(scale > 0, tree.epsilon(point.x) ** 2 * scale, 1)
+    diagonal = jnp.maximum(jnp.diagonal(hessian), floor)
     terms = quadratic.terms(table, l2 + damping * diagonal, diagonal)
-    d, factor, left = quadratic.minimise(hessian, working.count, terms, working.factor, target)
+    d, factor, left = quadratic.minimise(hessian, working.used, terms, working.factor, target)
     d = d if working.places is None else taken(d, working.places)
-    return d.astype(point.x.dtype), working._replace(factor=factor), left.astype(point.x.dtype)
+    return tree.like(d, point.x), working._replace(factor=factor), left.astype(point.x.dtype)
+
+
+def _status(task: Task, evidence: stopping.Evidence, residual: Array) -> Array:
+    status = stopping.verdict(evidence, stopping.accuracy(residual))
+    if task.tol is not None:
+        status = jnp.where(evidence.idle >= stopping.STAGNANT, int(Status.STALLED), RUNNING)
+        status = jnp.where(residual <= MARGIN * task.tol, int(Status.CONVERGED), status)
+    escaped = ~(evidence.length + residual < retry.ceiling(residual))
+    return jnp.where(escaped, int(Status.NONFINITE), status).astype(jnp.int32)
+
+
+def _recorded(task: Task, old: Progress, point: Point, residual: Array, fraction: Array) -> Trace:
+    assert old.trace is not None
+    objective = point.value + jnp.sum(task.penalty.changes(0 * point.x, point.x))
+    entry = Trace(residual, fraction, jnp.asarray(jnp.inf), objective, old.num_iter + 2)
+    return driver.record(old.trace, old.num_iter, entry, jnp.array(True))

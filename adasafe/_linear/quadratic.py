@@ -189,7 +189,9 @@ class _Problem(NamedTuple):
             moved = jnp.where(room <= length, wall, jnp.clip(d + length * p, lower, upper))
             return _Point(moved, turn + length * image), factor, changed | changes, nearest < best
 
-        return sharding.while_loop(lambda carry: carry[3], step, (point, factor, False, wanted))[:3]
+        return sharding.while_loop(
+            lambda carry: carry[3], step, (point, factor, wanted & False, wanted)
+        )[:3]
 
     def times(self, by_slot: Array, factor: Factor) -> Array:
         def add_rows(i: Array, total: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The order of the stages, and the certificate in the user's variables."""
+"""Which way a loss goes: by Newton steps on a working set, or by the default route."""
 
 from typing import Any, NamedTuple
 
@@ -12,20 +12,19 @@ from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._linear import gram, line, newton
 from adasafe._linear.centring import Centring
+from adasafe._linear.certificate import certified
 from adasafe._linear.line import Point
 from adasafe._linear.model import Model
 from adasafe._linear.penalty import Penalty, recognise
 from adasafe._linear.working_set import Room, WorkingSet
-from adasafe._method import accelerate, driver, flight, judge, progress, stopping
+from adasafe._method import accelerate, driver, judge, progress, stopping
 from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.face import Anchor
 from adasafe._method.problem import Problem
-from adasafe._solution import Status
 from adasafe.losses import _design as design
 from adasafe.losses._base import Loss
 
 SAFE_STEPSIZE = 0.5  # with unit columns, and a curvature of at most 1 or so
-EXACT = 1e3  # roundings of the predictions, within which a fit counts as exact
 
 
 def prepare(loss: Loss, problem: Problem, x0: PyTree) -> Route:
@@ -37,8 +36,7 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree) -> Route:
     general = _General(model, centring)
     # Across devices, a working set's Hessian would be far more to exchange than a gradient.
     sequential = kernel.on_cpu() and not (jit_is_off() or sharding.is_spread(model))
-    least = design.CHUNK if isinstance(loss.A, design.Sparse) else 0  # a kernel needs two pieces
-    if penalty is None or not (sequential and design.entries(loss.A) > least):
+    if penalty is None or not (sequential and design.entries(loss.A)):
         return Route(general.minimise)
     room = Room.of(model, penalty)
     if room.capacity < model.size and not penalty.uses("l1", "lower", "upper"):
@@ -51,13 +49,13 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree) -> Route:
         return Route(fast.minimise, fast.begin, fast.certify, in_turn=True)
 
     def both(problem: Problem, x: PyTree, settings: Settings, _: None) -> tuple[Outcome, None]:
+        """The default route takes over if the support outgrows the working set."""
         first = fast.minimise(problem, x, settings, fast.begin(problem, x, settings))[0]
         first = fast.certify(problem, first, settings._replace(progress=False))
         left = jnp.where(first.status == stopping.RUNNING, settings.max_iter - first.num_iter, 0)
         rest = general.minimise(problem, first.x, settings._replace(max_iter=left))[0]
         rest = driver.after(first, rest)
-        anchored = first._replace(anchor=rest.anchor and first.anchor)
-        return tree.where(left > 0, rest, anchored), None
+        return tree.where(left > 0, rest, first._replace(anchor=rest.anchor and first.anchor)), None
 
     return Route(both, in_turn=True)
 
@@ -86,7 +84,7 @@ class _General(NamedTuple):
         if tol is None:
             found = accelerate.minimise(centred, start, inner)
             z = model.predict(model.flatten(found.x))
-            return _certified(model, centring, problem, found._replace(predictions=z), None), None
+            return certified(model, centring, problem, found._replace(predictions=z), None), None
         inner = inner._replace(
             tol=centring.tolerance(tol), max_iter=settings.max_iter - 1, progress=False
         )
@@ -155,62 +153,10 @@ class _Fast(NamedTuple):
         return outcome, (end.point, end.working)
 
     def certify(self, problem: Problem, outcome: Outcome, settings: Settings) -> Outcome:
-        outcome = _certified(
+        outcome = certified(
             self.model, self.centring, problem, outcome, settings.tol, self._penalty(problem)
         )
         if settings.progress:
             report = progress.Bar().reporter(lambda outcome: outcome)
             loop.run(lambda _: jnp.array(False), lambda same: same, outcome, report=report)
         return outcome
-
-
-def _certified(
-    model: Model,
-    centring: Centring,
-    problem: Problem,
-    found: Outcome,
-    tol: Array | None,
-    penalty: Penalty | None = None,
-) -> Outcome:
-    """The outcome in the user's variables, once x is rounded to their digits."""
-    assert found.anchor is not None and found.predictions is not None
-    loss, ideal, x = model.loss, found.predictions, centring.back(found.x)
-    z = model.predict(model.flatten(centring.to(x)))
-    grad = centring.raw_gradient(model.unflatten(model.gradient(z)))
-    anchor = certificate = found.anchor._replace(x=Vector(x))
-    if penalty is not None:
-        nearest = penalty.subgradient(model.flatten(x), model.flatten(grad))
-        certificate = anchor._replace(subgradient=Vector(model.unflatten(nearest)))
-    residual, status = certificate.residual(Vector(grad)), found.status
-    if tol is None:
-        curvatures, value = loss.weighted(loss.curvatures(ideal)), loss.total(ideal)
-        sums = tree.totals({"missed": curvatures * (z - ideal) ** 2, "z": curvatures * ideal**2})
-        height = jnp.maximum(jnp.abs(value + problem.prox.penalty(x)), 0.01 * jnp.abs(value))
-        # An exact fit has no objective to compare with, and is held to its predictions.
-        is_exact = height <= (EXACT * tree.epsilon(x)) ** 2 * sums["z"]
-        spoilt = (sums["missed"] / 4 > stopping.accuracy(x).at_worst * height) & ~is_exact
-        status = jnp.where((status == int(Status.CONVERGED)) & spoilt, int(Status.STALLED), status)
-        if penalty is not None and not loss.is_quadratic:
-            totals = jax.vmap(lambda c: loss.total(c * ideal))(jnp.array(flight.MULTIPLES, z.dtype))
-            fled = flight.fades(totals - value) & flight.is_suspect(
-                anchor, status, value, totals[0]
-            )
-            fled &= tree.all_of(
-                [2 * model.flatten(x) >= penalty.lower, 2 * model.flatten(x) <= penalty.upper]
-            )
-            status = jnp.where(fled, int(Status.NONFINITE), status)
-        tol = jnp.where(status == int(Status.CONVERGED), residual, 0)
-    else:
-        short = jnp.where(status == int(Status.CONVERGED), int(Status.STALLED), status)
-        met = (residual <= tol) & (status != int(Status.NONFINITE)) & (found.num_iter > 0)
-        status = jnp.where(met, int(Status.CONVERGED), short)
-    metric = centring.raw_metric(found.metric)
-    return found._replace(
-        x=x,
-        status=status,
-        residual=residual,
-        tol=tree.like(tol, residual),
-        metric=metric,
-        anchor=anchor,
-        predictions=None,
-    )

@@ -53,10 +53,10 @@ def formed(
         outputs=chosen % outputs if outputs > 1 else None,
         bends=jax.tree.map(lambda part: part.astype(gram.dtype), bends),
     )
-    return kernel.fused(_sum_of_rows, gram, count, entries)
+    return kernel.fused(functools.partial(_sum_of_rows, A.shape[0]), gram, count, entries)
 
 
-def _sum_of_rows(gram: Array, count: Array, entries: _Entries) -> Array:
+def _sum_of_rows(rows: int, gram: Array, count: Array, entries: _Entries) -> Array:
     pieces, capacity = len(entries.rows), len(gram)
     width = len(entries.places) // pieces
 
@@ -67,12 +67,8 @@ def _sum_of_rows(gram: Array, count: Array, entries: _Entries) -> Array:
 
         return kernel.repeat(width, one, carry[0]), carry[1] + 1
 
-    def add_row(carry: tuple[Array, _Row, Array]) -> tuple[Array, _Row, Array]:
-        gram, row, i = (
-            carry[0],
-            carry[1]._replace(length=jnp.int32(0)),
-            read(entries.rows, carry[2]),
-        )
+    def add_row(i: Array, carry: tuple[Array, _Row, Array]) -> tuple[Array, _Row, Array]:
+        gram, row = carry[0], carry[1]._replace(length=jnp.int32(0))
         if (free := entries.intercepts) is not None:
             row = kernel.repeat(len(free), lambda k, row: row.plus(read(free, k), 1), row)
         row, piece = sharding.while_loop(
@@ -85,11 +81,9 @@ def _sum_of_rows(gram: Array, count: Array, entries: _Entries) -> Array:
         )
 
     gram = kernel.repeat(count, lambda i, gram: write(gram, jnp.zeros(capacity), i, 0), gram)
-    lists = (jnp.zeros(capacity + 1, dtype) for dtype in (np.int32, gram.dtype))
-    first = gram, _Row(*lists, jnp.int32(0)), jnp.int32(0)
-    return kernel.repeat(
-        count, _symmetrise, sharding.while_loop(lambda c: c[2] < pieces, add_row, first)[0]
-    )
+    places, values = (jnp.zeros(capacity + 1, dtype) for dtype in (np.int32, gram.dtype))
+    first = gram, _Row(places, values, jnp.int32(0)), jnp.int32(0)
+    return kernel.repeat(count, _symmetrise, kernel.repeat(rows, add_row, first)[0])
 
 
 def _add_pairs(entries: _Entries, i: Array, row: _Row, a: Array, gram: Array) -> Array:

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from adasafe._jax import kernel, sharding, tree
-from adasafe._linear import gram, sparse_gram
+from adasafe._linear import gram, quadratic, sparse_gram
 from adasafe._linear.factor import Factor
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
@@ -14,6 +15,7 @@ from adasafe._linear.penalty import Penalty
 from adasafe.losses import _design as design
 
 LARGEST, SMALLEST_CHUNK = 2048, 32
+EASING = 300  # by which the damping falls when it held a step back
 CHEAP_GRAM = 2 * 10**7  # multiplications that cost less than choosing among the columns would
 
 
@@ -55,23 +57,19 @@ class WorkingSet(NamedTuple):
     factor: Factor
     chosen: Array | None  # the coordinate in each place; None if the set is whole
     places: Array | None  # the place of each coordinate, or −1
-    count: Array
+    used: Array  # places
+    damping: Array  # of the Hessian's diagonal, so that rounding cannot drive a long step
 
     @classmethod
     def empty(cls, room: Room, model: Model, z: Array) -> "WorkingSet":
         hessian = jnp.zeros((room.capacity,) * 2, gram.DTYPE)
         blank, bends = Factor.empty(room.slots, room.capacity, gram.DTYPE), Bends.at(model, z)
+        damping = jnp.asarray(quadratic.DAMPING * tree.epsilon(z), z.dtype)
         if room.is_whole:
-            return cls(
-                None if model.loss.is_quadratic else hessian,
-                bends,
-                blank,
-                None,
-                None,
-                jnp.int32(model.size),
-            )
+            own = None if model.loss.is_quadratic else hessian
+            return cls(own, bends, blank, None, None, jnp.int32(model.size), damping)
         chosen, places = (jnp.full(n, -1, jnp.int32) for n in (room.capacity, model.size))
-        return cls(hessian, bends, blank, chosen, places, jnp.zeros((), jnp.int32))
+        return cls(hessian, bends, blank, chosen, places, jnp.int32(0), damping)
 
     def renewed(self, model: Model, bends: Bends, stale: Array) -> "WorkingSet":
         """A whole set, with a new Hessian if that is `stale`."""
@@ -89,6 +87,7 @@ class WorkingSet(NamedTuple):
         Also says whether those that are needed would crowd out all others.
         """
         assert self.gram is not None and self.places is not None and self.chosen is not None
+        buffer, were_chosen = self.gram, self.chosen
         capacity, outside, violates = room.capacity, self.places < 0, (urges > 0) & ~needed
         masks = needed, violates, needed & outside, violates & outside
         counts = tree.totals(
@@ -96,12 +95,12 @@ class WorkingSet(NamedTuple):
         )
         kept, violators, new_kept, new_violators = counts.values()
         # Half of the free room stays free, since starting anew loses the Hessian and its factor.
-        spare = jnp.where(capacity < model.size, (capacity - self.count) // 2, capacity)
+        spare = jnp.where(capacity < model.size, (capacity - self.used) // 2, capacity)
         quota = jnp.maximum(jnp.minimum(2 * kept, spare), 3 * room.chunk // 4)
         more = _rounded_up(new_kept + jnp.minimum(new_violators, quota), room.chunk)
         most = min(capacity, _rounded_up(model.size, room.chunk))
-        anew = stale | ((more > 0) & (self.count == most))
-        old = jnp.where(anew, 0, self.count)
+        anew = stale | ((more > 0) & (self.used == most))
+        old = jnp.where(anew, 0, self.used)
         whole = _rounded_up(kept + jnp.minimum(violators, quota), room.chunk)
         count = jnp.minimum(jnp.where(anew, whole, old + more), most)
         crowded = (kept > capacity - room.chunk // 4) & (capacity < model.size)
@@ -116,8 +115,8 @@ class WorkingSet(NamedTuple):
             best, order = lax.top_k(ranks, capacity)
             index = kernel.positions(capacity)
             added = jnp.where(best == -jnp.inf, -1, order).at[index - old].get(mode="clip")
-            chosen = jnp.where(index < old, self.chosen, jnp.where(index < count, added, -1))
-            places = jnp.full_like(self.places, -1).at[chosen]
+            chosen = jnp.where(index < old, were_chosen, jnp.where(index < count, added, -1))
+            places = jnp.full_like(outside, -1, jnp.int32).at[chosen]
             return chosen, places.set(index, mode="drop", wrap_negative_indices=False)
 
         kept_as_is = sharding.vary_like((self.chosen, self.places), urges)
@@ -126,13 +125,25 @@ class WorkingSet(NamedTuple):
         if isinstance(model.loss.A, design.Sparse):
             hessian = lax.cond(
                 count > old,
-                lambda: sparse_gram.formed(model, bends, self.gram, chosen, places, count),
-                lambda: self.gram,
+                lambda: sparse_gram.formed(model, bends, buffer, chosen, places, count),
+                lambda: buffer,
             )
         else:
-            hessian = gram.extended(model, bends, self.gram, chosen, old, count, room.chunk)
+            hessian = gram.extended(model, bends, buffer, chosen, old, count, room.chunk)
         emptied = self.factor.emptied_if(anew)
-        return WorkingSet(hessian, bends, emptied, chosen, places, count), crowded
+        return WorkingSet(hessian, bends, emptied, chosen, places, count, self.damping), crowded
+
+    def eased_if(self, condition: Array) -> "WorkingSet":
+        damping = jnp.where(
+            condition, jnp.maximum(self.damping / EASING, self.least_damping), self.damping
+        )
+        return self._replace(damping=damping, factor=self.factor.emptied_if(condition))
+
+    @property
+    def least_damping(self) -> float:
+        return quadratic.DAMPING * max(
+            tree.epsilon(self.damping) ** 2, float(np.finfo(gram.DTYPE).eps)
+        )
 
     def gathered(self, table: Array) -> Array:
         """The columns of a table over all coordinates, by place; zeros in the vacant ones."""

@@ -87,9 +87,7 @@ def step(
     problem, x = curvature.problem, anchor.x
     eps, accuracy = tree.epsilon(x), stopping.accuracy(x)
     hessian = curvature.hessian(point, old.metric)
-    # A sum that cancels must not set the scale.
-    height = jnp.abs(point.value + problem.prox.penalty(point.x))
-    height = jnp.maximum(height, 0.01 * jnp.abs(point.value))
+    height = stopping.height(point.value, problem.prox.penalty(point.x))
 
     # A verdict rests on the metric, so that must be from about here.
     stale = ~((height >= old.scaled_height / 2) & (height <= 2 * old.scaled_height))

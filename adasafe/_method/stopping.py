@@ -40,6 +40,11 @@ def accuracy(x: PyTree) -> Accuracy:
     return Accuracy(x=1e-8, gap=1e-12, at_worst=1e-9, residual=4e-12)
 
 
+def height(value: Array, penalty: Array) -> Array:
+    """The size of the objective f + g. A sum that cancels must not set the scale."""
+    return jnp.maximum(jnp.abs(value + penalty), 0.01 * jnp.abs(value))
+
+
 def small_residual(x: PyTree, slope: Array, swing: Array) -> Array:
     """The residual at which x is worth judging, where ‖∇f(x)‖ is `slope` and L‖x‖ is `swing`."""
     return accuracy(x).x / 10 * (slope + swing)

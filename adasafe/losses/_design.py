@@ -24,7 +24,7 @@ class Sparse(Node):
 
     values: Array  # (pieces, width)
     columns: Array  # (pieces, width)
-    rows: Array  # (pieces,), with a row's pieces together
+    rows: Array  # (pieces,), in rising order
     shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
 
     def times(self, x: Array) -> Array:
