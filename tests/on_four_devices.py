@@ -16,7 +16,7 @@ from benchmarks.problems import lasso_batch, least_squares
 from tests.common import regression
 
 pytestmark = pytest.mark.unoptimised
-SCALARS = 12
+SCALARS = 16
 A, b = regression(400, 32)
 
 

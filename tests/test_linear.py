@@ -78,8 +78,8 @@ def test_a_support_that_outgrows_every_capacity(monkeypatch):
     monkeypatch.setattr(working_set, "CHEAP_GRAM", 0)
     A, b = gaussian_regression(50, 70)
     loss = losses.LeastSquares(A + 1, b, intercept=True)
-    sol = adasafe.solve(loss, (np.zeros(70), 0.0), (prox.L1(0.5), None), tol=1e-8)
-    peer = linear_model.Lasso(0.5 / 50, tol=1e-14, max_iter=10**6).fit(A + 1, b)
+    sol = adasafe.solve(loss, (np.zeros(70), 0.0), (prox.L1(0.1), None), tol=1e-8)
+    peer = linear_model.Lasso(0.1 / 50, tol=1e-14, max_iter=10**6).fit(A + 1, b)
     assert np.count_nonzero(sol.x[0]) > 32
     assert_allclose(sol.x[0], peer.coef_, atol=1e-6)
 

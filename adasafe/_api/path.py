@@ -1,5 +1,6 @@
 """Solutions along a grid of strengths, each started from the last."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -63,15 +64,17 @@ def solve_path(
         prox = type(x0)((catalogue.L1(1.0), None)) if free_intercept else catalogue.L1(1.0)
     options = checks.Options(rule, tol, precondition=precondition)
     limit = checks.iteration_limit(max_iter, trace=False)
-    posed, live = pose(f, x0, prox, args, has_aux, options, accelerated=rule is None)
+    posing = functools.partial(pose, f, x0, prox, args, has_aux, options, accelerated=rule is None)
+    posed, live = posing()
     relative = strengths is None
     grid = _default_grid(live, num_strengths, min_ratio) if relative else _given_grid(strengths)
     used, solutions, hints = cache.call(_path, *frozen((posed, grid)), limit, relative)
     if routes.may_vary(posed) or tree.is_traced(grid):
         used = used if relative else jnp.asarray(grid, used.dtype)
+        both = routes.problems_to_tie(posed, live, posing)
 
         def tie(strength: Array, solution: Solution, hints: routes.Hints) -> Solution:
-            problems = (problem.with_strength(strength) for problem in (posed.problem, live))
+            problems = (problem.with_strength(strength) for problem in both)
             return routes.with_derivatives(solution, hints, *problems)
 
         solutions = jax.vmap(tie)(used, solutions, hints)

@@ -86,6 +86,16 @@ def may_vary(posed: Posed) -> bool:
     return tree.is_traced((problem.f(x), problem.prox(x, jnp.ones((), tree.real_dtype(x)))))
 
 
+def problems_to_tie(
+    posed: Posed, live: Problem, pose: Callable[[], tuple[Posed, Problem]]
+) -> tuple[Problem, Problem]:
+    """The captured problem and the live one. Without `jit` nothing was captured, so do it now."""
+    if jit_is_off():
+        with jax.disable_jit(False):
+            posed, live = pose()
+    return posed.problem, live
+
+
 def with_derivatives(
     solution: Solution, hints: Hints, captured: Problem, live: Problem
 ) -> Solution:

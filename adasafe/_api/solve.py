@@ -1,5 +1,6 @@
 """`solve`: one problem, from its arguments to its `Solution`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -61,11 +62,13 @@ def solve(
     """
     options = checks.Options(rule, tol, initial_stepsize, precondition)
     limit = checks.iteration_limit(max_iter, trace)
-    posed, live = pose(f, x0, prox, args, has_aux, options, accelerated=rule is None)
+    posing = functools.partial(pose, f, x0, prox, args, has_aux, options, accelerated=rule is None)
+    posed, live = posing()
     flags = int(limit) if trace else None, bool(progress)
     solution, hints = cache.call(_solve, frozen(posed), limit, *flags)
     if routes.may_vary(posed):
-        solution = routes.with_derivatives(solution, hints, posed.problem, live)
+        problems = routes.problems_to_tie(posed, live, posing)
+        solution = routes.with_derivatives(solution, hints, *problems)
     routes.warn_unless_converged(solution)
     return solution
 

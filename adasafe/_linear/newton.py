@@ -194,7 +194,9 @@ def _model_step(
     """Also returns the largest violation that is left in the model."""
     hessian = jnp.asarray(working.gram if task.gram is None else task.gram)
     inputs = point.x, point.grad, metric, target, working.damping, task.penalty
-    x, grad, metric, target, damping, g = jax.tree.map(lambda v: tree.like(v, hessian), inputs)
+    x, grad, metric, target, damping, g = jax.tree.map(
+        lambda v: jnp.asarray(v, hessian.dtype), inputs
+    )
     smooth = grad + jnp.where(x == 0, 0, g.l2 * x)
     columns = smooth - g.l1, smooth + g.l1, -x, g.lower - x, g.upper - x, jnp.full_like(x, g.l2)
     *table, l2, scale = working.gathered(jnp.stack([*columns, metric]))

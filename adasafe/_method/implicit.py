@@ -69,10 +69,10 @@ def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> P
         return moved.prox(forward(moved.gradient(x)), gamma)
 
     def system(d: Vector) -> Vector:
-        grad, turn = jax.jvp(equation.gradient, [x], [d])
-        return (
-            d - jax.jvp(lambda z: equation.prox(z, gamma), [forward(grad)], [d - turn * gamma])[1]
-        )
+        # Unlike `jax.jvp`, this drops the derivative of f's value, which a `custom_vjp` lacks.
+        grad, hessian = jax.linearize(equation.gradient, x)
+        jacobian = jax.linearize(lambda z: equation.prox(z, gamma), forward(grad))[1]
+        return d - jacobian(d - hessian(d) * gamma)
 
     def solver(transposed: bool) -> PyTree:
         return lambda _, c: cache.call(_response, site, metric, anchor, c, transposed)
