@@ -99,6 +99,14 @@ def test_few_rows_and_many_correlated_columns(dtype):
         )
 
 
+def test_a_box_with_more_useless_columns_than_rows():
+    A, b = gaussian_regression(12, 9, 0.999)
+    padded = np.column_stack([A, np.tile(A[:, :1], 36)])
+    sol = adasafe.solve(losses.LeastSquares(padded, b), np.zeros(45), prox.Box(-50, 50))
+    peer = scipy.optimize.lsq_linear(padded, b, (-50, 50), method="bvls", tol=1e-14)
+    assert sol.objective == pytest.approx(peer.cost, rel=1e-9)
+
+
 def test_a_support_of_hundreds():
     A, b = gaussian_regression(300, 900, 0.5)
     strength = abs(b @ A).max() / 300

@@ -199,12 +199,12 @@ def _model_step(
     )
     smooth = grad + jnp.where(x == 0, 0, g.l2 * x)
     columns = smooth - g.l1, smooth + g.l1, -x, g.lower - x, g.upper - x, jnp.full_like(x, g.l2)
-    *table, l2, scale = working.gathered(jnp.stack([*columns, metric]))
+    *placed, l2, scale = working.gathered(jnp.stack([*columns, metric]))
     # A column of zeros has no curvature, and a vacant place no column.
     floor = jnp.where(scale > 0, tree.epsilon(point.x) ** 2 * scale, 1)
     diagonal = jnp.maximum(jnp.diagonal(hessian), floor)
-    terms = quadratic.terms(table, l2 + damping * diagonal, diagonal)
-    d, factor, left = quadratic.minimise(hessian, working.used, terms, working.factor, target)
+    table = quadratic.table(placed, l2 + damping * diagonal, diagonal)
+    d, factor, left = quadratic.minimise(hessian, working.used, table, working.factor, target)
     d = d if working.places is None else taken(d, working.places)
     return tree.like(d, point.x), working._replace(factor=factor), left.astype(point.x.dtype)
 

@@ -67,8 +67,9 @@ class _Cycle(NamedTuple):
     cycles: Array
 
 
-def terms(first_five: list[Array], ridge: Array, diagonal: Array) -> Array:
-    return jnp.stack([*first_five, ridge, jnp.sqrt(diagonal + ridge), 1 / (diagonal + ridge)])
+def table(slopes_and_walls: list[Array], ridge: Array, diagonal: Array) -> Array:
+    """The `Terms`, stacked. `diagonal` is the Gram matrix's."""
+    return jnp.stack([*slopes_and_walls, ridge, jnp.sqrt(diagonal + ridge), 1 / (diagonal + ridge)])
 
 
 def minimise(
@@ -110,7 +111,8 @@ class _Problem(NamedTuple):
 
         last = sharding.while_loop(running, cycle, first)
         left = lax.bitcast_convert_type(last.worst & ~INDEX_MASK, target.dtype)
-        return last.point.d, last.factor, jnp.where(last.idle < MAX_IDLE, left, 0)
+        has_room = (last.factor.size < len(last.factor.members)) | (last.factor.size == self.used)
+        return last.point.d, last.factor, jnp.where((last.idle >= MAX_IDLE) & has_room, 0, left)
 
     def coordinate_steps(self, point: _Point, factor: Factor, goal: Array) -> tuple[_Point, Array]:
         """Until the goal, or until Newton steps are due. The first is idle, and only looks."""
@@ -126,9 +128,8 @@ class _Problem(NamedTuple):
             size = counts["free"] + now.freed
             each = (members**2 + members * size + size**2) / 6
             price = (counts["misplaced"] + now.freed) * each + size * entries + CYCLE_COST * entries
-            return (now.worst > goal) & (
-                (now.steps < 2) | (now.steps * STEP_COST * entries < price)
-            )
+            affordable = now.steps * STEP_COST * entries < price
+            return (now.worst > goal) & ((now.steps < 2) | affordable)
 
         def step(now: _Sweep) -> _Sweep:
             j = (now.worst & INDEX_MASK).astype(jnp.int32)

@@ -43,7 +43,8 @@ class Room(NamedTuple):
         capacity, chunk = (
             (size, size) if is_whole else (kernel.padded(_rounded_up(capacity, chunk)), chunk)
         )
-        slots = kernel.padded(min(rank + 8, capacity))
+        starts_pinned = penalty.uses("l1") or (penalty.uses("lower") and not penalty.uses("upper"))
+        slots = kernel.padded(min(rank + 8, capacity) if starts_pinned else capacity)
         return cls(capacity, chunk, slots, is_whole, capacity >= min(size, rank + chunk))
 
 
