@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from adasafe._jax import sharding, tree
+from adasafe._jax import sharding
 from adasafe._jax.closure import jit_is_off
 
 Carry = TypeVar("Carry")
@@ -84,12 +84,7 @@ def positions(length: int) -> Array:
     return lax.iota(np.int32, length)
 
 
-def largest(*integers: Array) -> tuple[Array, ...]:
-    """Of each vector, and at least −1. With a single result, XLA would split up the reduction."""
-    both = integers * 2 if len(integers) == 1 else integers
-    lowest = tuple(np.array(-1, vector.dtype) for vector in both)
-    return lax.reduce(both, lowest, lambda a, b: tuple(map(lax.max, a, b)), (0,))
-
-
-def total(vector: Array) -> Array:
-    return tree.totals({"sum": vector, "spare": jnp.zeros_like(vector)})["sum"]
+def largest(integers: Array) -> Array:
+    """At least −1. With a single result, XLA would split up the reduction."""
+    lowest = (np.array(-1, integers.dtype),) * 2
+    return lax.reduce((integers,) * 2, lowest, lambda a, b: tuple(map(lax.max, a, b)), (0,))[0]

@@ -11,6 +11,7 @@ from jax import Array
 
 from adasafe._jax import kernel, tree
 from adasafe._jax.kernel import Carry, positions, read, write
+from adasafe._jax.vector import Vector
 
 LANES = 16  # partial sums of an inner product, which XLA would otherwise not vectorise
 
@@ -37,30 +38,18 @@ class Factor(NamedTuple):
 
     def solve(self, vector: Array) -> Array:
         """H⁻¹ times the members' entries of a vector, by slot."""
+        width = self._width
 
         def substitute(done: Array, x: Array) -> Array:
             i = self.span - 1 - done
 
             def add(start: Array, sums: Array) -> Array:
-                terms = read(self.upper, i, start, width=self._width) * read(
-                    x, start, width=self._width
-                )
-                return sum(jnp.split(terms, self._width // LANES), sums)
+                terms = read(self.upper, i, start, width=width) * read(x, start, width=width)
+                return sum(jnp.split(terms, width // LANES), sums)
 
-            return write(
-                x,
-                read(x, i)
-                - jnp.sum(
-                    kernel.repeat(
-                        self.span,
-                        add,
-                        jnp.zeros(LANES, x.dtype),
-                        self._width,
-                        i // self._width * self._width,
-                    )
-                ),
-                i,
-            )
+            zeros = jnp.zeros(LANES, x.dtype)
+            sums = kernel.repeat(self.span, add, zeros, width, start=i // width * width)
+            return write(x, read(x, i) - jnp.sum(sums), i)
 
         return kernel.repeat(self.span, substitute, tree.ratio(self._forward(vector), self.pivots))
 
@@ -68,7 +57,7 @@ class Factor(NamedTuple):
         """`row` is the Hessian's. A pivot under `least` is all rounding, and is raised."""
         image, slot = self._forward(row), self.span
         column = tree.ratio(image, self.pivots)
-        found = diagonal + read(self.raised, j) - kernel.total(image * column)
+        found = diagonal + read(self.raised, j) - Vector(image) @ Vector(column)
         pivot = jnp.maximum(jnp.abs(found), least)
         upper = write(self.upper, column[:, None], 0, slot)
         return Factor(

@@ -146,7 +146,7 @@ class _Problem(NamedTuple):
                 turn = write(carry[0], read(carry[0], start, width=width) + move * row, start)
                 moves = part.best_move(*(read(v, start, width=width) for v in (d, turn)))
                 keys = _key(jnp.abs(moves) * part.root) & ~INDEX_MASK | index.astype(goal.dtype)
-                return turn, jnp.maximum(carry[1], kernel.largest(keys)[0])
+                return turn, jnp.maximum(carry[1], kernel.largest(keys))
 
             turn, worst = self.in_chunks(push, (now.point.turn, jnp.zeros_like(goal)))
             freed = own.is_free(new).astype(jnp.float32) - own.is_free(old).astype(jnp.float32)
@@ -212,11 +212,11 @@ class _Problem(NamedTuple):
         length, eps = len(self.gram), tree.epsilon(self.gram)
 
         def leaving(factor: Factor) -> Array:
-            return kernel.largest(jnp.where(free, -1, factor.slots))[0]
+            return kernel.largest(jnp.where(free, -1, factor.slots))
 
         def joining(factor: Factor) -> Array:
             wanted = free & (factor.slots < 0) & (factor.size < len(factor.members))
-            return kernel.largest(jnp.where(wanted, positions(length), -1))[0]
+            return kernel.largest(jnp.where(wanted, positions(length), -1))
 
         def leave(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
             factor = carry[0].left_by(carry[1])
