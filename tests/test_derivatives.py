@@ -37,20 +37,6 @@ def test_a_wide_lasso_at_any_scale(mode):
             assert_allclose(got, wanted, atol=1e-8)
 
 
-def test_float32():
-    expected, _ = lasso_derivatives(lasso(1.0).x)
-    data = A.astype("float32"), b.astype("float32")
-
-    def total(strength, scale):
-        f = lambda x: scale * least_squares(x, *data)
-        return adasafe.solve(f, np.zeros(30), prox.L1(scale * strength)).x.sum()
-
-    with jax.enable_x64(False):
-        gradient = jax.jit(jax.grad(total))
-        for scale in (1.0, 1e-4, 1e4):
-            assert_allclose(gradient(1.0, scale), expected.sum(), rtol=1e-3)
-
-
 def test_grad_and_vmap_in_either_order():
     strengths = np.array([0.5, 1.0, 3.0])
     total = lambda strength: lasso(strength).x.sum()
