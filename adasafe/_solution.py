@@ -37,8 +37,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Rounding bars further progress, or hides whether x is a solution. Start again in float64 "
-        "(jax_enable_x64), loosen `tol` or centre the data. Move any kinks of f into the prox, "
-        "and check that the problem has a minimiser."
+        "(jax_enable_x64), loosen `tol` or centre the data. Move any kinks of f into the prox."
     ),
     Status.NONFINITE: (
         "A NaN or an infinity could not be avoided. Check that the data are finite, that f and its "

@@ -167,12 +167,17 @@ def test_a_batch():
 
 @pytest.mark.parametrize("built_in", [False, True])
 def test_separable_data_has_no_minimiser(built_in):
-    y = 1.0 * (Z[:, 0] + Z[:, 1] > 0)
-    by_hand = lambda w: jnp.sum(jnp.logaddexp(0, Z @ w) - y * (Z @ w))
-    f = losses.Logistic(Z, y) if built_in else by_hand
-    with pytest.warns(ConvergenceWarning, match="minimiser"):
-        adasafe.solve(f, ZERO[0], prox.L1(0.0))
-    assert adasafe.solve(f, ZERO[0], prox.L1(0.01)).converged
+    def fit(y, strength):
+        by_hand = lambda w: jnp.sum(jnp.logaddexp(0, Z @ w) - y * (Z @ w))
+        return adasafe.solve(
+            losses.Logistic(Z, y) if built_in else by_hand, ZERO[0], prox.L1(strength)
+        )
+
+    for normal in ([1, 1, 0, 0, 0, 0], *np.random.default_rng(0).standard_normal((10, 6))):
+        y = 1.0 * (Z @ normal > 0)
+        with pytest.warns(ConvergenceWarning, match="NONFINITE.*minimiser"):
+            fit(y, 0.0)
+        assert fit(y, 0.01).converged
 
 
 def test_a_loss_that_vanishes_at_its_minimiser_converges():
@@ -207,3 +212,26 @@ def test_a_row_of_weight_zero_does_not_touch_the_fit():
         assert_allclose(
             adasafe.solve(loss, ZERO, (prox.Ridge(1.0), None)).x[0], expected, atol=1e-5
         )
+
+
+@pytest.mark.parametrize(
+    ("kind", "seeds"),
+    [
+        (Kind("huber", "ridge", "wide", "float32"), [1502976129]),  # the last step loses
+        (Kind("huber", "elastic net", "wide", "float32"), [344257812]),  # the radius collapses
+        (Kind("logistic", "l1", "wide", "float32"), [2011203853, 923944400]),  # saturated starts
+        (Kind("poisson", "l1", "wide", "float32"), [894225353]),  # a slope as slight as rounding
+        (Kind("poisson", "box", "tall", "float64"), [1955688755]),  # e²⁵¹ at the projected start
+    ],
+    ids=str,
+)
+def test_the_hardest_of_the_stress_run(kind, seeds):
+    for seed in seeds:
+        verdict = judge(Case(seed, kind, "plain"))
+        assert verdict.status == Status.CONVERGED and verdict.right
+
+
+def test_an_objective_that_is_mostly_penalty_has_not_vanished():
+    """Rounding the solution to float32 alone costs 10⁻⁴ of this one."""
+    case = Case(1394030214, Kind("huber", "l1", "wide", "float32"), "plain")
+    assert not judge(case).false_converged

@@ -73,6 +73,6 @@ def _has_fled(model: Model, penalty: Penalty, found: Outcome) -> Array:
     z, beyond = jnp.asarray(found.predictions), max(flight.MULTIPLES) * model.flatten(found.x)
     value = model.loss.total(z)
     along = jax.vmap(lambda c: model.loss.total(c * z))(jnp.array(flight.MULTIPLES, z.dtype))
-    suspect = flight.is_suspect(found.anchor, found.status, value, along[0])
+    suspect = flight.is_suspect(found.anchor, found.status, value, model.loss.total(0 * z))
     has_room = tree.all_of([beyond >= penalty.lower, beyond <= penalty.upper])
     return suspect & has_room & flight.fades(along - value)

@@ -88,6 +88,7 @@ class _Scales(NamedTuple):
     urge: Array  # the norm of the violations
     size: Array  # ‖x‖
     height: Array  # the size of the objective
+    penalty: Array  # g's part in it
     fog: Array  # what the rounding of x can cost in it
     depth: Array  # the size of the terms that cancel in ∇f
     finest: Array  # the violation to which a model is solved for a verdict
@@ -104,7 +105,9 @@ class _Scales(NamedTuple):
         finest = stopping.accuracy(x).residual * depth
         if task.tol is not None:
             finest = jnp.maximum(eps * depth / 8, MARGIN * task.tol / jnp.sqrt(trace))
-        return cls(metric, urges, jnp.sqrt(violation), jnp.sqrt(square), height, fog, depth, finest)
+        return cls(
+            metric, urges, jnp.sqrt(violation), jnp.sqrt(square), height, g, fog, depth, finest
+        )
 
 
 def _step(task: Task, old: Progress) -> Progress:
@@ -137,6 +140,7 @@ def _step(task: Task, old: Progress) -> Progress:
         length=found.length * jnp.where(stale | is_quadratic, 1, 4),  # an old Hessian leaves more
         within_rounding=jnp.array(False),
         height=here.height,
+        penalty=here.penalty,
         size=here.size,
         fog=here.fog,
         idle=idle,

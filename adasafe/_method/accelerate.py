@@ -97,7 +97,7 @@ def begin(state: State, judging: Array | bool, steps: int) -> Run:
         jumps=count,
         worst_residual=zero,
         gain=zero,
-        evidence=Evidence(no, no, zero, zero, no, zero, zero, zero, count),
+        evidence=Evidence(no, no, zero, zero, no, zero, zero, zero, zero, count),
         receding=no,
         concluded=no,
     )
@@ -160,11 +160,13 @@ class Plan(NamedTuple):
         residual = jump.anchor.residual(Vector(jump.point.grad))
         j = run.jumps.astype(residual.dtype) + 1
         bound = jnp.where(j <= FREE_JUMPS, jnp.inf, run.worst_residual * (BOUND_FROM / j) ** 2)
-        taken = jump.sound & (residual < bound)
-        worst = jnp.maximum(run.worst_residual, jnp.where(taken & (j <= FREE_JUMPS), residual, 0))
-
         status = stopping.verdict(jump.evidence, stopping.accuracy(metric))
         concluded = status != RUNNING
+        # A loss that rounding excuses along the way must not spoil a point that was just judged.
+        spoils = concluded & (-jump.gain > stopping.accuracy(metric).gap * jump.evidence.height)
+        taken = jump.sound & (residual < bound) & ~spoils
+        worst = jnp.maximum(run.worst_residual, jnp.where(taken & (j <= FREE_JUMPS), residual, 0))
+
         point, anchor = tree.where(taken, (jump.point, jump.anchor), base)
         spent = memory.products - run.memory.products + 1
         state = run.state._replace(num_grad=run.state.num_grad + spent)

@@ -10,7 +10,7 @@ from adasafe._method.problem import Problem
 from adasafe._method.stopping import Monitor
 from adasafe._solution import Status
 
-MULTIPLES = (0.0, 0.5, 0.75, 2.0)
+MULTIPLES = (0.25, 0.5, 0.75, 2.0)
 
 
 def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) -> Array:
@@ -38,6 +38,10 @@ def is_suspect(anchor: Anchor, status: Array, value: Array, start_value: Array) 
 
 
 def fades(rises: Array) -> Array:
-    """Exponentially, at the `MULTIPLES` of x. A hinge falls like a power, and has a minimiser."""
-    origin, half, most, beyond = jnp.unstack(rises)
-    return (most > 0) & (most < half / 30) & (half < origin / 100) & (beyond <= 0)
+    """Exponentially, at the `MULTIPLES` of x: steeply, and by factors that do not grow.
+
+    A hinge falls by ever larger factors, or like a low power, and has a minimiser.
+    """
+    quarter, half, most, beyond = jnp.unstack(rises)
+    earlier, later = tree.ratio(quarter, half), tree.ratio(half, most)
+    return (later > 6) & (later < 1.4 * earlier) & (beyond <= 0)

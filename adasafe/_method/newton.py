@@ -35,7 +35,7 @@ class Aim(NamedTuple):
 class Memory(NamedTuple):
     metric: Vector
     scaled_at: Array  # the count of products when the metric was last refined
-    scaled_height: Array  # the objective's size then; 0 once x is far off, infinite if f was flat
+    scaled_height: Array  # the objective's size then; 0 once x is far off, infinite to refine it
     radius: Array
     forcing: Array
     judging: Array  # whether the next model is solved to the last digit, for a verdict
@@ -87,7 +87,8 @@ def step(
     problem, x = curvature.problem, anchor.x
     eps, accuracy = tree.epsilon(x), stopping.accuracy(x)
     hessian = curvature.hessian(point, old.metric)
-    height = stopping.height(point.value, problem.prox.penalty(point.x))
+    penalty = problem.prox.penalty(point.x)
+    height = stopping.height(point.value, penalty)
 
     # A verdict rests on the metric, so that must be from about here.
     stale = ~((height >= old.scaled_height / 2) & (height <= 2 * old.scaled_height))
@@ -100,7 +101,7 @@ def step(
     extent = jnp.maximum(here.size, jnp.sqrt(height))
     radius = jnp.where(extent > 0, extent, here.residual)
     radius = jnp.where(old.radius < jnp.inf, old.radius * here.stretch, radius)
-    least_radius = 100 * eps * here.size
+    least_radius = 4 * eps * here.size
     radius = jnp.maximum(radius, least_radius)
 
     finest, target = here.depth * accuracy.residual, old.forcing * here.residual
@@ -138,6 +139,7 @@ def step(
     # Out to the radius, a slope of the size of rounding is believed only if f confirms it.
     confirmed = (gap > accuracy.gap * height) & (jnp.abs(gain - model.gain) < 0.2 * gap)
     level = (gap <= 2 * eps * here.depth * radius + slack) & ~confirmed
+    level &= gap <= accuracy.at_worst * height + 10 * here.fog  # more is worth a shorter step
     flat = reliable & model.at_radius & (radius >= extent / 2) & level
     sound = (gain >= 0.01 * jnp.maximum(model.gain, 0) - slack) & ~flat
 
@@ -155,6 +157,7 @@ def step(
         length=length,
         within_rounding=stopping.within_rounding(move, x),
         height=height,
+        penalty=penalty,
         size=here.size,
         fog=here.fog,
         idle=idle,
@@ -166,15 +169,21 @@ def step(
     )
     good = model.at_radius & (gain > 0.5 * model.gain - slack) & ~flat
     shrunk = jnp.fmin(radius, length) / jnp.where(sound, 2, 4).astype(radius.dtype)
+    radius_after = jnp.where(poor, shrunk, jnp.where(good, 4 * radius, radius))
+    # Rounding can trap a short radius, so look from afar again before giving up.
+    radius_after = jnp.where(stuck & (idle == stopping.STAGNANT), jnp.inf, radius_after)
     misfit = tree.ratio((Vector(trial.grad) - model.grad).dual_norm(metric), here.residual)
     forcing = jnp.clip(jnp.maximum(misfit, old.forcing / 5), *FORCING)
     near = (gap <= NEAR * accuracy.gap * height) & ~model.at_radius & (aim.tol is None)
     strayed = sound & (length > here.size / 4)
+    scaled_height = jnp.where(strayed & (scaled_height < jnp.inf), 0, scaled_height)
+    # Where even a short step fails, or the prox alone oversteps the radius, the scales are off.
+    misjudged = stuck | (~sound & (length > 2 * radius))
     return Jump(trial, model.end, gain, sound, evidence), Memory(
         metric=metric,
         scaled_at=jnp.where(due, products, old.scaled_at),
-        scaled_height=jnp.where(strayed & (scaled_height < jnp.inf), 0, scaled_height),
-        radius=jnp.where(poor, shrunk, jnp.where(good, 4 * radius, radius)),
+        scaled_height=jnp.where(misjudged, jnp.inf, scaled_height),
+        radius=radius_after,
         forcing=jnp.where(sound, forcing, FORCING[1]),
         judging=((sound | small) & (judging | near)) | flat,
         recent_gap=jnp.where(judging & small, recent_gap, 0),

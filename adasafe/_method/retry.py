@@ -38,7 +38,8 @@ def verdict(measures: Measures, first: Array, calibrating: Array, retries: Array
     too_short = calibrating & (stretch < CALIBRATED[0]) & (retries < MAX_GROWTHS) & ~measures.exact
     # 1/L is the stepsize to aim at only where L held all along the step.
     even = first & ~saturated & (bend < 0.8)
-    aimed = measures.finite & (even | too_short)
+    # An infeasible start has the same projection at any stepsize, so the last try aims in any case.
+    aimed = measures.finite & (even | too_short | (first & (retries == MAX_RETRIES - 1)))
     excess = jnp.where(aimed, jnp.maximum(stretch, 1 / MAX_GROWTH), 1 / BACK_OFF)
     # Ending on a division makes XLA decide once, not again for each array that depends on it.
     return 1 / jnp.where(~measures.finite | saturated | too_long | too_short, excess, 1)

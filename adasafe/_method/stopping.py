@@ -59,6 +59,7 @@ class Evidence(NamedTuple):
     length: Array
     within_rounding: Array  # in every coordinate
     height: Array  # the size of the objective
+    penalty: Array  # g's part in it
     size: Array  # ‖x‖
     fog: Array  # what the rounding of x can cost in the objective
     idle: Array  # steps in a row that found only rounding
@@ -77,6 +78,7 @@ def is_close(found: Evidence, x_tolerance: float, gap_tolerance: float) -> Array
 def is_close_enough(found: Evidence, wanted: Accuracy) -> Array:
     """For a point that rounding keeps from getting closer."""
     vanishes = jnp.maximum(found.gap, found.height) <= 10 * found.fog
+    vanishes &= jnp.abs(found.penalty) <= 100 * found.gap  # no rounding hides g
     return (found.gap <= wanted.at_worst * found.height) | vanishes | found.within_rounding
 
 

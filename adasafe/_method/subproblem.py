@@ -96,8 +96,13 @@ def _land(frame: Frame, walk: Walk) -> tuple[Walk, Face]:
     moves = jump @ jump > 0
     turn = sharding.apply_if(moves, task.hessian, jump)
     # Many coordinates that open at once can overshoot together, so go only as far as pays.
-    sums = dots(slope=(walk.grad + walk.subgradient, jump), curvature=(turn, jump))
-    best = jnp.clip(tree.ratio(-sums["slope"], sums["curvature"], 1), 0, 1)
+    sums = dots(
+        slope=(walk.grad + walk.subgradient, jump),
+        curvature=(turn, jump),
+        square=(jump, jump * task.metric),
+    )
+    longest = jnp.minimum(tree.ratio(task.radius, jnp.sqrt(sums["square"]), 1), 1)
+    best = jnp.clip(tree.ratio(-sums["slope"], sums["curvature"], 1), 0, longest)
     share = jnp.where(walk.opening, best, 1)
     grad = walk.grad + turn * share
     landed = walk._replace(
