@@ -133,7 +133,7 @@ def _path(
 
         return pairs[0], jax.vmap(one)(*pairs)
 
-    strengths, outcomes = routes.follow(posed._replace(x0=x0), settings, solves, certify)
+    strengths, outcomes = routes.follow(posed._replace(x0=x0), settings, solves, certify, len(grid))
 
     def conclude(pair: tuple[Array, Outcome]) -> Solution:
         return routes.conclude(problem.with_strength(pair[0]), pair[1])

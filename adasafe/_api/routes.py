@@ -1,6 +1,5 @@
 """From checked arguments to a route, and from its outcome to a `Solution`."""
 
-import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable
@@ -31,30 +30,26 @@ def follow(
     settings: Settings,
     solves: Callable[[Route, Settings], Result],
     certify: Callable[[Route, Result], Result],
+    count: int = 1,
 ) -> Result:
-    """Choose a route and set it up once, run `solves` on it, and `certify` their results.
+    """Choose a route and set it up once, run `count` `solves` on it, and `certify` their results.
 
     Under `vmap` the first and the last are batched, even where the instances take turns to solve.
     """
 
     def compute() -> Result:
         metric = metric_for(posed.options.precondition, posed.problem, posed.x0)
-        chosen, own = _route(posed), settings._replace(metric=metric)
-
-        def solved() -> Result:
-            with jax.enable_x64(True) if chosen.in_turn else contextlib.nullcontext():
-                return solves(chosen, own)
-
-        return certify(chosen, loop.in_turn(solved) if chosen.in_turn else solved())
+        chosen, own = _route(posed, count), settings._replace(metric=metric)
+        return certify(chosen, chosen.run(lambda: solves(chosen, own)))
 
     # With weights of its own, each instance would hold a copy of the matrix.
     copies = posed.loss is not None and posed.loss.weights is not None
     return loop.in_turn(compute) if copies and kernel.on_cpu() else compute()
 
 
-def _route(posed: Posed) -> Route:
+def _route(posed: Posed, solves: int) -> Route:
     if posed.loss is not None:
-        return route.prepare(posed.loss, posed.problem, posed.x0)
+        return route.prepare(posed.loss, posed.problem, posed.x0, solves)
     general = accelerate.minimise if posed.accelerated else judge.minimise
     return Route(
         lambda problem, x, settings, _: (general(problem, problem.evaluate(x), settings), None)

@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     burst: int
     report: Report | None
     only_batched: bool
+    nested: bool
     sizes: tuple[int, ...] = ()  # of the enclosing vmaps, outermost first
     mapped: tuple[tuple[bool, ...], ...] = ()  # for each constant, which of them it varies along
 
@@ -43,10 +44,12 @@ def run(
     burst: int = 16,
     report: Report | None = None,
     only_batched: bool = False,
+    nested: bool = False,
 ) -> State:
     """Apply `step` while `running`. `step` must leave a finished state as it is.
 
-    With `only_batched`, nothing happens unless the loop is pooled.
+    With `only_batched`, nothing happens unless the loop is pooled. A `nested` step has loops of its
+    own, in which a pool mostly waits; a CPU then pools only to share a matrix beyond its cache.
     """
     state = sharding.vary_together(state)
     if jit_is_off():
@@ -55,7 +58,7 @@ def run(
     if _must_stay_visible(functions[1]):
         return state if only_batched else _single(*functions, state, burst, report)
     constants, structure = jax.tree.flatten(functions)
-    plan = Plan(structure, burst, report, only_batched, mapped=((),) * len(constants))
+    plan = Plan(structure, burst, report, only_batched, nested, mapped=((),) * len(constants))
     return _batchable(plan)(constants, state)
 
 
@@ -101,6 +104,8 @@ def _batchable(plan: Plan) -> Callable[..., Any]:
         return _single(running, step, state, plan.burst, plan.report)
 
     def widen(size: int, batched: list[Any], constants: list[Array], state: State) -> State:
+        if _takes_turns(plan, constants, batched[0]):
+            return _one_by_one(_batchable(plan), size, batched, constants, state)
         if _shares_large_constant(plan, constants, batched[0]):
             if not kernel.on_cpu():  # a pool for each, side by side
                 axes = jax.tree.map(lambda varies: 0 if varies else None, tuple(batched))
@@ -215,6 +220,12 @@ def _pool_width(plan: Plan, constants: list[Array]) -> int:
     pairs = zip(constants, plan.mapped, strict=True)
     own = sum(_bytes_each(constant, sum(mapped)) for constant, mapped in pairs if any(mapped))
     return max(1, min(width, budget // max(own, 1)))
+
+
+def _takes_turns(plan: Plan, constants: list[Array], batched: list[bool]) -> bool:
+    shared = (constant for constant, varies in zip(constants, batched, strict=True) if not varies)
+    may = plan.nested and plan.report is None and not plan.sizes and kernel.on_cpu()
+    return may and all(_bytes_each(constant, 0) <= CPU_BYTES // 2 for constant in shared)
 
 
 def _shares_large_constant(plan: Plan, constants: list[Array], batched: list[bool]) -> bool:

@@ -13,6 +13,7 @@ from adasafe._jax.vector import Vector
 from adasafe._linear import gram, line, newton
 from adasafe._linear.centring import Centring
 from adasafe._linear.certificate import certified
+from adasafe._linear.compress import compressed
 from adasafe._linear.line import Point
 from adasafe._linear.model import Model
 from adasafe._linear.penalty import Penalty, recognise
@@ -27,26 +28,32 @@ from adasafe.losses._base import Loss
 SAFE_STEPSIZE = 0.5  # with unit columns, and a curvature of at most 1 or so
 
 
-def prepare(loss: Loss, problem: Problem, x0: PyTree) -> Route:
-    """The route for `loss` and any multiple of this prox, with the set-up done once."""
+def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
+    """The route for so many `solves` with multiples of this prox, with the set-up done once."""
     loss = loss.astype(loss.split(x0)[0].dtype).without_ignored_rows()
     loss = loss.with_fields(A=design.dense_if_full(loss.A))
     centring = Centring.of(loss, problem.prox)
-    model, penalty = Model.of(centring.loss, x0), recognise(problem.prox, x0)
-    general = _General(model, centring)
     # Across devices, a working set's Hessian would be far more to exchange than a gradient.
-    sequential = kernel.on_cpu() and not (jit_is_off() or sharding.is_spread(model))
+    sequential = kernel.on_cpu() and not (jit_is_off() or sharding.is_spread((loss, x0)))
+    if sequential:
+        centring = centring._replace(loss=compressed(centring.loss, solves))
+    loss = centring.loss
+    model, penalty = Model.of(loss, x0), recognise(problem.prox, x0)
+    general = _General(model, centring)
     if penalty is None or not (sequential and design.entries(loss.A)):
         return Route(general.minimise)
     room = Room.of(model, penalty)
     if room.capacity < model.size and not penalty.uses("l1", "lower", "upper"):
         return Route(general.minimise)
     constant = room.is_whole and loss.is_quadratic
-    with jax.enable_x64(True):
-        whole = gram.whole(model, gram.Bends.at(model, loss.b)) if constant else None
+    whole = (
+        gram.in_double(lambda: gram.whole(model, gram.Bends.at(model, loss.b)))
+        if constant
+        else None
+    )
     fast = _Fast(model, centring, room, whole)
     if room.suffices:
-        return Route(fast.minimise, fast.begin, fast.certify, in_turn=True)
+        return Route(fast.minimise, fast.begin, fast.certify, gram.in_double)
 
     def both(problem: Problem, x: PyTree, settings: Settings, _: None) -> tuple[Outcome, None]:
         """The default route takes over if the support outgrows the working set."""
@@ -57,7 +64,7 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree) -> Route:
         rest = driver.after(first, rest)
         return tree.where(left > 0, rest, first._replace(anchor=rest.anchor and first.anchor)), None
 
-    return Route(both, in_turn=True)
+    return Route(both, run=gram.in_double)
 
 
 class _General(NamedTuple):
@@ -115,7 +122,9 @@ class _Fast(NamedTuple):
         """From the origin, if that is lower: a start from other data can saturate the loss."""
         model, penalty = self.model, self._penalty(problem)
         x = jnp.clip(model.flatten(self.centring.to(x0)), penalty.lower, penalty.upper)
-        z = model.predict(x)
+        z = jax.eval_shape(model.predict, x)
+        blank = sharding.vary_like(jnp.zeros(z.shape, z.dtype), (model, x))
+        z = jax.lax.cond(jnp.any(x != 0), lambda: model.predict(x), lambda: blank)
         if not model.loss.is_quadratic:
             allowed = tree.all_of([penalty.lower <= 0, penalty.upper >= 0, settings.max_iter > 0])
             worse = model.loss.total(z) > model.loss.total(jnp.zeros_like(z))

@@ -8,21 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adasafe._jax import kernel, sharding
+from adasafe._jax import kernel
 from adasafe._jax.kernel import read, write
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
 
 
 class _Entries(NamedTuple):
-    """The stored entries, once for each output."""
+    """The stored entries. Each counts once for every output."""
 
-    places: Array  # −1 for those outside the set, and for zeros
+    columns: Array
     values: Array
     rows: Array  # of each piece
-    intercepts: Array | None  # their places
+    places: Array  # by column and output; −1 outside the set
     outputs: Array | None  # the one that each place feeds, if there are several
     bends: Bends
+
+    def at(self, entry: Array) -> tuple[Array, Array, Array]:
+        """Its row, place and value."""
+        outputs, width = np.int32(self.places.shape[1]), len(self.values) // len(self.rows)
+        k = lax.div(entry, outputs)
+        place = read(self.places, read(self.columns, k), lax.rem(entry, outputs))
+        return read(self.rows, lax.div(k, np.int32(width))), place, read(self.values, k)
 
 
 class _Row(NamedTuple):
@@ -43,47 +50,51 @@ def formed(
     model: Model, bends: Bends, gram: Array, chosen: Array, places: Array, count: Array
 ) -> Array:
     """On the first `count` of the chosen coordinates, in the buffer `gram`."""
-    A, outputs, places = model.loss.A, model.outputs, places.reshape(-1, model.outputs)
-    values = jnp.broadcast_to(A.values[..., None], (*A.values.shape, outputs))
+    A, outputs = model.loss.A, model.outputs
     entries = _Entries(
-        places=jnp.where(values == 0, -1, places.at[A.columns].get(mode="clip")).ravel(),
-        values=values.ravel().astype(gram.dtype),
+        columns=A.columns.ravel(),
+        values=A.values.ravel(),
         rows=A.rows,
-        intercepts=places[-1] if model.loss.intercept else None,
+        places=places.reshape(-1, outputs),
         outputs=chosen % outputs if outputs > 1 else None,
         bends=jax.tree.map(lambda part: part.astype(gram.dtype), bends),
     )
-    return kernel.fused(functools.partial(_sum_of_rows, A.shape[0]), gram, count, entries)
+    scratch = jnp.zeros(A.values.size * outputs, np.int32)
+    add_up = functools.partial(_sum_of_rows, A.shape[0], model.loss.intercept)
+    return kernel.fused(add_up, gram, count, entries, scratch)
 
 
-def _sum_of_rows(rows: int, gram: Array, count: Array, entries: _Entries) -> Array:
-    pieces, capacity = len(entries.rows), len(gram)
-    width = len(entries.places) // pieces
+def _sum_of_rows(
+    rows: int, intercept: bool, gram: Array, count: Array, entries: _Entries, scratch: Array
+) -> Array:
+    def sift(entry: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """With no branch to mispredict, as most entries are outside the set."""
+        (kept, length), (_, place, value) = carry, entries.at(entry)
+        return write(kept, entry, length), length + ((place >= 0) & (value != 0)).astype(np.int32)
 
-    def take(carry: tuple[_Row, Array]) -> tuple[_Row, Array]:
-        def one(k: Array, row: _Row) -> _Row:
-            entry = carry[1] * width + k
-            return row.plus(read(entries.places, entry), read(entries.values, entry))
-
-        return kernel.repeat(width, one, carry[0]), carry[1] + 1
-
-    def add_row(i: Array, carry: tuple[Array, _Row, Array]) -> tuple[Array, _Row, Array]:
-        gram, row = carry[0], carry[1]._replace(length=jnp.int32(0))
-        if (free := entries.intercepts) is not None:
-            row = kernel.repeat(len(free), lambda k, row: row.plus(read(free, k), 1), row)
-        row, piece = sharding.while_loop(
-            lambda c: (c[1] < pieces) & (read(entries.rows, c[1]) == i), take, (row, carry[2])
-        )
-        return (
-            kernel.repeat(row.length, functools.partial(_add_pairs, entries, i, row), gram),
-            row,
-            piece,
-        )
-
+    capacity, zero = len(gram), jnp.int32(0)
+    kept, length = kernel.repeat(len(scratch), sift, (scratch, zero))
     gram = kernel.repeat(count, lambda i, gram: write(gram, jnp.zeros(capacity), i, 0), gram)
-    places, values = (jnp.zeros(capacity + 1, dtype) for dtype in (np.int32, gram.dtype))
-    first = gram, _Row(places, values, jnp.int32(0)), jnp.int32(0)
-    return kernel.repeat(count, _symmetrise, kernel.repeat(rows, add_row, first)[0])
+    blank = _Row(jnp.zeros(capacity + 1, np.int32), jnp.zeros(capacity + 1, gram.dtype), zero)
+    if intercept:  # its ones lead every row
+        last, outputs = entries.places.shape[0] - 1, entries.places.shape[1]
+        blank = kernel.repeat(outputs, lambda k, r: r.plus(read(entries.places, last, k), 1), blank)
+
+        def add_ones(i: Array, gram: Array) -> Array:
+            return kernel.repeat(
+                blank.length, functools.partial(_add_pairs, entries, i, blank), gram
+            )
+
+        gram = kernel.repeat(rows, add_ones, gram)
+
+    def add_entry(k: Array, carry: tuple[Array, _Row, Array]) -> tuple[Array, _Row, Array]:
+        (gram, row, previous), (i, place, value) = carry, entries.at(read(kept, k))
+        row = row._replace(length=jnp.where(i == previous, row.length, blank.length))
+        longer = row.plus(place, value)
+        return _add_pairs(entries, i, longer, row.length, gram), longer, i
+
+    gram = kernel.repeat(length, add_entry, (gram, blank, zero - 1))[0]
+    return kernel.repeat(count, _symmetrise, gram)
 
 
 def _add_pairs(entries: _Entries, i: Array, row: _Row, a: Array, gram: Array) -> Array:

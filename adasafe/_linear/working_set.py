@@ -14,7 +14,8 @@ from adasafe._linear.model import Model
 from adasafe._linear.penalty import Penalty
 from adasafe.losses import _design as design
 
-LARGEST, SMALLEST_CHUNK = 2048, 32
+LARGEST = 1920  # rows whose length is a power of two would evict each other from the cache
+SMALLEST_CHUNK = 32
 EASING = 300  # by which the damping falls when it held a step back
 CHEAP_GRAM = 2 * 10**7  # multiplications that cost less than choosing among the columns would
 

@@ -49,7 +49,7 @@ def minimise(problem: Problem, start: Point, settings: Settings) -> Outcome:
     run = begin(state, judging=False, steps=FIRST_STEPS)
     plan = Plan(Curvature.of(problem, start.x), settings, tree.norm(start.x))
     report = bar.reporter(lambda run: run.state) if bar else None
-    run = loop.run(plan.is_running, plan.turn, run, burst=1, report=report)
+    run = loop.run(plan.is_running, plan.turn, run, burst=1, report=report, nested=True)
 
     state, outcome = run.state, driver.outcome(run.state)._replace(metric=run.memory.metric.leaves)
     if settings.tol is not None:

@@ -92,7 +92,7 @@ class Route(NamedTuple):
     minimise: Callable[[Problem, PyTree, Settings, Any], tuple[Outcome, Any]]
     begin: Callable[[Problem, PyTree, Settings], Any] = lambda *_: None  # the first memory
     certify: Callable[[Problem, Outcome, Settings], Outcome] = lambda _, outcome, __: outcome
-    in_turn: bool = False  # whether `vmap` should take one instance after another
+    run: Callable[[Callable[[], Any]], Any] = lambda solves: solves()  # what its solves run inside
 
 
 def begin(point: Point, settings: Settings) -> State:

@@ -1,0 +1,36 @@
+"""The same sum of squares over hardly more rows than columns, for a path on tall data."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import tree
+from adasafe._linear import gram
+from adasafe.losses import _design as design
+from adasafe.losses._base import Loss
+
+COLUMNS_PER_SOLVE = 10  # a factorisation of more costs more than the solve's passes over the data
+
+
+def compressed(loss: Loss, solves: int) -> Loss:
+    """By a QR factorisation, which unlike a Gram matrix keeps the digits of the data."""
+    if not loss.is_quadratic or isinstance(loss.A, design.Sparse):
+        return loss
+    (rows, columns), targets = loss.A.shape, loss.b.reshape(len(loss.b), -1)
+    few = 1 + columns + targets.shape[1]
+    if rows < 4 * few or few > COLUMNS_PER_SOLVE * (solves - 1):
+        return loss
+
+    def factorised() -> tuple[Array, Array]:
+        table = jnp.hstack([jnp.ones_like(targets[:, :1]), loss.A, targets], dtype=gram.DTYPE)
+        if loss.weights is not None:
+            table *= jnp.sqrt(loss.weights.astype(gram.DTYPE))[:, None]
+        upper = jnp.linalg.qr(table, mode="r")
+        # A reflection spreads the first column over the rows again, as an intercept needs.
+        normal = jnp.full((few, 1), few**-0.5).at[0].add(1)
+        upper -= normal * (design.product(normal.T, upper) / normal[0, 0])
+        scale = upper[0, 0]
+        return tree.cast((tree.ratio(upper[:, 1:] * scale, scale**2), scale**2), (loss.A, loss.A))
+
+    table, weight = gram.in_double(factorised)
+    b = table[:, columns:].reshape(few, *loss.b.shape[1:])
+    return loss.with_fields(A=table[:, :columns], b=b, weights=jnp.full(few, weight))
