@@ -7,6 +7,7 @@ from adasafe._api.stepping import init, step
 from adasafe._api.transformation import as_optax
 from adasafe._method.driver import State
 from adasafe._solution import ConvergenceWarning, Solution, SolutionPath, Status, Trace
+from adasafe._term import Term
 
 _stored.register()
 
@@ -16,6 +17,7 @@ __all__ = [
     "SolutionPath",
     "State",
     "Status",
+    "Term",
     "Trace",
     "as_optax",
     "init",

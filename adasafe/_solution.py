@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     MAX_ITER = 1
     STALLED = 2
     NONFINITE = 3
+    INFEASIBLE = 4
 
     @property
     def message(self) -> str:
@@ -32,8 +33,8 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "x is a solution: to the given `tol`, or as near as the dtype can tell.",
     Status.MAX_ITER: (
-        "The iterations ran out. Raise `max_iter`, and check that the problem has a minimiser. "
-        "With a `rule`, scale the variables alike (see `precondition`), or leave the rule out."
+        "The iterations ran out. Raise `max_iter`, and check that the problem has a minimiser and f "
+        "no kinks. With a `rule`, scale the variables alike (see `precondition`), or leave the rule out."
     ),
     Status.STALLED: (
         "Rounding bars further progress, or hides whether x is a solution. Start again in float64 "
@@ -43,6 +44,10 @@ _MESSAGES = {
         "A NaN or an infinity could not be avoided. Check that the data are finite, that f and its "
         "gradient are finite at x0, that traced parameters are in range (strengths, bounds, `tol`, "
         "`pi`) and that the problem has a minimiser; for overflow, scale the data or use float64."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints are infeasible: no point meets those of `prox` and `terms` together, and "
+        "x is about as near as any. Relax or correct them; the largest `duals` show which conflict."
     ),
 }
 
@@ -78,6 +83,8 @@ class Solution:
     num_grad: Array  # includes Hessian products, the gradient at x0 and those of withdrawn steps
     aux: Any  # f's second output at x, with `has_aux`
     trace: Trace | None
+    # Not a field, so that a solution without terms has the leaves that users have stored.
+    duals = None
 
     @property
     def message(self) -> str:
@@ -107,6 +114,21 @@ class SolutionPath(Solution):
     """A `Solution` with a leading axis over `strengths`."""
 
     strengths: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SolutionWithDuals(Solution):
+    """The `Solution` of a problem with terms."""
+
+    duals: Any = None  # for each term, a subgradient of h at Lx
+
+    @property
+    def message(self) -> str:
+        unsure = np.isin(self.status, [Status.MAX_ITER, Status.STALLED]).any()
+        return super().message + (
+            "\nCheck too that no constraints are infeasible." if unsure else ""
+        )
 
 
 def _is_known(leaf: Any) -> bool:

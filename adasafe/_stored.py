@@ -51,7 +51,7 @@ def register() -> None:
         module = types.ModuleType(f"adasafe.{name}", "A path that stored objects refer to.")
         vars(module).update(contents)
         sys.modules[module.__name__] = module
-    for result in (_solution.Solution, _solution.SolutionPath):
+    for result in (_solution.Solution, _solution.SolutionPath, _solution.SolutionWithDuals):
         jax.export.register_pytree_node_serialization(
             result,
             serialized_name=f"adasafe.{result.__name__}",

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import conditioning, gradients, growth, linear, plain, report
+from benchmarks import conditioning, gradients, growth, linear, plain, report, terms
 
 SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]]] = {
     "batches": ("plain f, 1024 lassos, against JAXopt", plain.batches),
@@ -24,6 +24,9 @@ SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]
     "linear-batches": ("losses, 1024 lassos, against the best specialist", linear.batches),
     "paths": ("losses, paths, against the best specialist", linear.paths),
     "sparse": ("sparse gradients and memory", linear.sparse),
+    "operator-calls": ("terms, operator calls against Condat-Vũ", terms.operator_calls),
+    "deblurring": ("terms, deblurring, against PyProximal", terms.deblurring),
+    "trend-filters": ("terms, 256 trend filters, against CVXPY", terms.trend_filters),
     "growth": ("ten times the size", growth.growth),
     "proxes": ("each prox, from 10⁴ to 10⁵ entries", growth.proxes),
 }

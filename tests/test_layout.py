@@ -5,8 +5,8 @@ from pathlib import Path
 
 import adasafe
 
-PUBLIC = {"prox", "rules", "losses", "plot", "_solution"}
-LEVELS = [{"_jax"}, PUBLIC, {"_method"}, {"_linear"}, {"_api"}, {"_stored"}, {"__init__"}]
+PUBLIC = {"prox", "rules", "losses", "plot", "_solution", "_term"}
+LEVELS = [{"_jax"}, PUBLIC, {"_method"}, {"_linear", "_terms"}, {"_api"}, {"_stored"}, {"__init__"}]
 
 
 def level(name):

@@ -144,7 +144,7 @@ class Objective(Node):
         return value, aux
 
 
-def blocks(prox: PyTree, x: PyTree) -> Blocks:
+def blocks(prox: PyTree, x: PyTree, name: str = "x0") -> Blocks:
     """The user's `prox`, with each part a `Prox` or None."""
     # A callable container of x, such as a neural network's layer, holds proxes and is none itself.
     containers = {type(node) for node in tree.subtrees(x)}
@@ -166,7 +166,7 @@ def blocks(prox: PyTree, x: PyTree) -> Blocks:
     except ValueError:
         raise ValueError(
             f"`prox` has structure {jax.tree.structure(prox, is_leaf=is_part)}, which does "
-            f"not fit x0's {jax.tree.structure(x)}; give one prox, or one (or None) for each part."
+            f"not fit {name}'s {jax.tree.structure(x)}; give one prox, or one (or None) for each part."
         ) from None
     return result
 

@@ -57,14 +57,11 @@ def pose(
         if sharding.is_manual():  # x is a device's own as soon as anything that determines it is
             outputs = objective(x0)[0], blocks(x0, jnp.ones((), tree.real_dtype(x0)))
             x0 = sharding.vary_like(x0, (x0, outputs, tree.split_arrays(options)[0]))
-        live: Callable[..., Any] = objective
-        if not (is_plain_data(objective) or jit_is_off()):
-            arrays, rebuild = tree.split_arrays(objective)
-            live = Partial(hoist(lambda arrays, x: rebuild(arrays)(x), arrays, x0), arrays)
-        parts = blocks.map(lambda part, x: part and _captured_prox(part, x, accelerated), x0)
+        live = hoisted(objective, x0)
+        captured, live_blocks = captured_blocks(blocks, x0, may_scale=accelerated)
         nodes = [node for node in tree.subtrees(f) if isinstance(node, Node)]
         posed = Posed(
-            problem=_captured_problem(live, Blocks(parts), x0),
+            problem=_captured_problem(live, captured, x0),
             x0=x0,
             loss=_linear_model(f) if accelerated else None,
             accelerated=accelerated,
@@ -74,7 +71,21 @@ def pose(
             ),
             valid=capture(requirements_hold, (nodes, blocks, options)),
         )
-    return posed, Problem.of(live, Blocks(blocks.map(_with_traits, parts)))
+    return posed, Problem.of(live, live_blocks)
+
+
+def hoisted(function: Callable[..., Any], x: PyTree) -> Callable[..., Any]:
+    """The same function of x, traced once, as a pytree of all the arrays that it uses."""
+    if is_plain_data(function) or jit_is_off():
+        return function
+    arrays, rebuild = tree.split_arrays(function)
+    return Partial(hoist(lambda arrays, x: rebuild(arrays)(x), arrays, x), arrays)
+
+
+def captured_blocks(blocks: Blocks, x: PyTree, may_scale: bool) -> tuple[Blocks, Blocks]:
+    """For a compiled route; and the user's own, with the traits that were found on the way."""
+    parts = blocks.map(lambda part, x: part and _captured_prox(part, x, may_scale), x)
+    return Blocks(parts), Blocks(blocks.map(_with_traits, parts))
 
 
 def _linear_model(f: Any) -> Loss | None:

@@ -91,14 +91,17 @@ def problems_to_tie(
     return posed.problem, live
 
 
+def site_of(solution: Solution, hints: Hints, captured: Problem) -> implicit.Site:
+    solved = solution.converged | (solution.status == int(Status.STALLED))
+    return implicit.Site(captured, hints[0], solution.stepsize, hints[1], solved)
+
+
 def with_derivatives(
     solution: Solution, hints: Hints, captured: Problem, live: Problem
 ) -> Solution:
     """The same solution, tied to everything that f and the prox depend on."""
-    solved = solution.converged | (solution.status == int(Status.STALLED))
-    site = implicit.Site(captured, hints[0], solution.stepsize, hints[1], solved)
     with sharding.in_mesh_of((solution, live)):
-        x = implicit.differentiable(solution.x, live, site)
+        x = implicit.differentiable(solution.x, live, site_of(solution, hints, captured))
         objective, aux = live.objective(x)
     return dataclasses.replace(solution, x=x, objective=objective, aux=aux)
 

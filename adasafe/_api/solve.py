@@ -1,52 +1,58 @@
 """`solve`: one problem, from its arguments to its `Solution`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from adasafe._api import checks, routes
+from adasafe._api import terms as with_terms
 from adasafe._api.posing import Posed, pose
 from adasafe._jax import cache
 from adasafe._jax.closure import frozen
 from adasafe._jax.tree import PyTree
 from adasafe._solution import Solution
+from adasafe._term import Term
 from adasafe.rules._protocol import Rule
 
 
 def solve(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | None,
     x0: PyTree,
     prox: PyTree = None,
     *,
+    terms: Sequence[Term] = (),
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
     rule: Rule | None = None,
     tol: ArrayLike | None = None,
     max_iter: int = 10_000,
     initial_stepsize: ArrayLike | None = None,
+    initial_duals: Sequence[PyTree] | None = None,
     precondition: PyTree = None,
     trace: bool = False,
     progress: bool = False,
 ) -> Solution:
-    """Minimise f(x) + g(x) for a convex, differentiable f and a convex g given by its prox.
+    """Minimise f(x) + g(x) + Σ h(Lx), for a convex, smooth f and convex g and h given by proxes.
 
     Works under `jit`, `vmap` and `scan`, and is differentiable to any order with respect to
-    `args`, the prox's parameters and whatever `f` or `prox` closes over.
+    `args`, the parameters of the proxes and operators, and whatever any of them closes over.
 
     Args:
-        f: `f(x, *args)`, a real scalar; or one of `adasafe.losses`.
+        f: `f(x, *args)`, a real scalar; or one of `adasafe.losses`. With `terms`, None is zero.
         x0: The starting point, any pytree of arrays. The solution has its structure and dtypes.
         prox: None for g = 0, one of `adasafe.prox`, a callable `prox(v, stepsize)`, or a pytree
             of those that is a prefix of `x0`.
+        terms: A `Term` for each h(Lx).
         args: Further arguments of `f`. New arrays and floats here do not recompile.
         has_aux: Whether `f` returns `(value, aux)`.
         rule: One of `adasafe.rules`, to run exactly that iteration. None takes the fastest route.
         tol: The largest subgradient norm to accept. None solves as closely as the dtype can tell.
         max_iter: The most iterations to take.
         initial_stepsize: The first stepsize. None measures one.
+        initial_duals: The `duals` of an earlier solution with such terms. None starts from zero.
         precondition: The Hessian's diagonal, roughly, as a pytree like `x0`; or True to estimate
             it. It speeds up a `rule` on variables that differ in scale; the default finds its own.
         trace: Whether to record every iteration in `Solution.trace`.
@@ -62,13 +68,18 @@ def solve(
     """
     options = checks.Options(rule, tol, initial_stepsize, precondition)
     limit = checks.iteration_limit(max_iter, trace)
+    terms = with_terms.as_tuple(terms, rule, initial_duals)
+    f = (lambda *_: 0.0) if f is None and terms else f
     posing = functools.partial(pose, f, x0, prox, args, has_aux, options, accelerated=rule is None)
-    posed, live = posing()
-    flags = int(limit) if trace else None, bool(progress)
-    solution, hints = cache.call(_solve, frozen(posed), limit, *flags)
-    if routes.may_vary(posed):
-        problems = routes.problems_to_tie(posed, live, posing)
-        solution = routes.with_derivatives(solution, hints, *problems)
+    flags = limit, int(limit) if trace else None, bool(progress)
+    if terms:
+        solution = with_terms.solve(posing, terms, initial_duals, *flags)
+    else:
+        posed, live = posing()
+        solution, hints = cache.call(_solve, frozen(posed), *flags)
+        if routes.may_vary(posed):
+            problems = routes.problems_to_tie(posed, live, posing)
+            solution = routes.with_derivatives(solution, hints, *problems)
     routes.warn_unless_converged(solution)
     return solution
 

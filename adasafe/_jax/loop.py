@@ -104,7 +104,7 @@ def _batchable(plan: Plan) -> Callable[..., Any]:
         return _single(running, step, state, plan.burst, plan.report)
 
     def widen(size: int, batched: list[Any], constants: list[Array], state: State) -> State:
-        if _takes_turns(plan, constants, batched[0]):
+        if size and _takes_turns(plan, constants, batched[0]):
             return _one_by_one(_batchable(plan), size, batched, constants, state)
         if _shares_large_constant(plan, constants, batched[0]):
             if not kernel.on_cpu():  # a pool for each, side by side

@@ -14,7 +14,7 @@ from adasafe._method.driver import Outcome
 from adasafe._method.problem import Problem
 from adasafe._solution import Status
 
-CONVERGED, _, STALLED, NONFINITE = map(int, Status)
+CONVERGED, _, STALLED, NONFINITE, _ = map(int, Status)
 EXACT = 1e3  # roundings of the predictions, within which a fit counts as exact
 
 

@@ -43,11 +43,17 @@ class Run(NamedTuple):
     concluded: Array  # whether Newton steps have no more to give
 
 
-def minimise(problem: Problem, start: Point, settings: Settings) -> Outcome:
+def minimise(
+    problem: Problem, start: Point, settings: Settings, exact_value: bool = True
+) -> Outcome:
     bar = progress.Bar() if settings.progress else None
     state = _lead_in(problem, driver.begin(start, settings), settings, bar)
     run = begin(state, judging=False, steps=FIRST_STEPS)
-    plan = Plan(Curvature.of(problem, start.x), settings, tree.norm(start.x))
+    plan = Plan(
+        Curvature.of(problem, start.x)._replace(exact_value=exact_value),
+        settings,
+        tree.norm(start.x),
+    )
     report = bar.reporter(lambda run: run.state) if bar else None
     run = loop.run(plan.is_running, plan.turn, run, burst=1, report=report, nested=True)
 

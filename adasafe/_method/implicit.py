@@ -77,14 +77,14 @@ def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> P
     def solver(transposed: bool) -> PyTree:
         return lambda _, c: cache.call(_response, site, metric, anchor, c, transposed)
 
-    change = _tied(jvp_of_varied(right_side, equation, tangents[1]))
+    change = tied(jvp_of_varied(right_side, equation, tangents[1]))
     return x, jax.lax.custom_linear_solve(system, change, solver(False), solver(True))
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-def _tied(change: PyTree) -> PyTree:
+def tied(change: PyTree) -> PyTree:
     """JAX transposes a linear solve only if each leaf depends on the tangent: add a 0 that does."""
     if len(jax.tree.leaves(change)) == 1:
         return change

@@ -13,7 +13,7 @@ from adasafe._method import scaling, stopping, subproblem
 from adasafe._method.curvature import Curvature
 from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
-from adasafe._method.problem import Blocks, penalty_of
+from adasafe._method.problem import penalty_of
 from adasafe._method.stopping import Evidence
 from adasafe._method.walk import Task
 from adasafe.prox._base import Prox
@@ -133,7 +133,7 @@ def step(
 
     trial, move = problem.evaluate(model.end.x.leaves), model.end.x - x
     length = move.norm(metric)
-    gain = -_change(problem.prox, point, trial, anchor, model.end, jnp.sqrt(height) * here.size)
+    gain = -_change(curvature, point, trial, anchor, model.end, jnp.sqrt(height) * here.size)
     gap, slack = jnp.maximum(jnp.abs(model.gain), gain), here.fog + eps**2 * height
     reliable = judging & (due | ~stale)
     # Out to the radius, a slope of the size of rounding is believed only if f confirms it.
@@ -219,7 +219,7 @@ def _scales(
 
 
 def _change(
-    prox: Blocks, old: Point, new: Point, start: Anchor, end: Anchor, swing: Array
+    curvature: Curvature, old: Point, new: Point, start: Anchor, end: Anchor, swing: Array
 ) -> Array:
     """Of f + g; infinite outside f's domain."""
     move, eps = end.x - start.x, tree.epsilon(start.x)
@@ -242,9 +242,14 @@ def _change(
         return estimate(difference, sums["u"], sums["v"], sums["x"]).astype(old.value.dtype)
 
     vectors = start.x, end.x, start.subgradient, end.subgradient
-    parts = prox.map(of_part, *(vector.leaves for vector in vectors))
+    parts = curvature.problem.prox.map(of_part, *(vector.leaves for vector in vectors))
     slopes = dots(before=(Vector(old.grad), move), after=(Vector(new.grad), move))
     terms = jnp.abs(old.value) + swing
-    smooth = estimate(new.value - old.value, slopes["before"], slopes["after"], terms)
+    smooth = estimate(
+        new.value - old.value if curvature.exact_value else None,
+        slopes["before"],
+        slopes["after"],
+        terms,
+    )
     total = sum(jax.tree.leaves(parts), smooth)
     return jnp.where(jnp.isfinite(total + new.value + slopes["after"]), total, jnp.inf)

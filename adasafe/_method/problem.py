@@ -94,9 +94,9 @@ class Problem(NamedTuple):
         """f(x) + g(x), and f's aux."""
         value, aux = self.f(x)
         dtype = tree.real_dtype(x)
-        return value.astype(dtype) + jnp.asarray(self.prox.value(x), dtype), aux
+        return jnp.asarray(value, dtype) + jnp.asarray(self.prox.value(x), dtype), aux
 
 
 def evaluate(f: Callable[[PyTree], tuple[Array, Any]], x: PyTree) -> Point:
     value, grad = jax.value_and_grad(lambda x: f(x)[0])(x)
-    return Point(x, value.astype(tree.real_dtype(x)), tree.conj(grad))
+    return Point(x, jnp.asarray(value, tree.real_dtype(x)), tree.conj(grad))

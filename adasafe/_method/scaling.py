@@ -57,7 +57,7 @@ def refine(
             return jnp.where((square > 0) | (least > 1), jnp.maximum(square, least**2), 0)
 
         squares = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), probe, now.metric.zeros())
-        level, shape = _correction(squares.map(at_least, ahead / now.metric))
+        level, shape = log_norms(squares.map(at_least, ahead / now.metric))
         large = shape.map(lambda s: (jnp.abs(s) > 1).astype(s.dtype))
         sums = tree.totals({"large": large, "squares": squares})
         products = now.products + PROBES
@@ -70,7 +70,7 @@ def refine(
     return sharding.while_loop(lambda now: now.again, sweep, first)[:3]
 
 
-def _correction(squares: Vector) -> tuple[Array, Vector]:
+def log_norms(squares: Vector) -> tuple[Array, Vector]:
     """The rows' mean log-norm, and as much of each one's deviation as is not chance.
 
     A problem that is well scaled thus stays exactly as it is, which noisy scales would spoil.

@@ -1,0 +1,184 @@
+"""The user's terms, checked and joined into one; and a solve with them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from adasafe._api import checks, routes
+from adasafe._api.posing import Posed, captured_blocks, hoisted
+from adasafe._jax import cache, sharding, tree
+from adasafe._jax.closure import frozen, jit_is_off
+from adasafe._jax.node import Node, as_numbers, is_plain_data, requirements_hold
+from adasafe._jax.program import capture, with_derivative
+from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
+from adasafe._method.precondition import metric_for
+from adasafe._method.problem import Blocks, Problem
+from adasafe._solution import Solution, SolutionWithDuals
+from adasafe._term import Term
+from adasafe._terms import implicit, route
+from adasafe._terms.lagrangian import Lagrangian, Terms
+from adasafe.prox._arguments import as_floats
+
+
+class PosedTerms(NamedTuple):
+    terms: Terms
+    duals: PyTree
+    valid: Callable[[], Array]
+
+
+def as_tuple(terms: Any, rule: Any, duals: Any) -> tuple[Term, ...]:
+    terms = () if terms is None else (terms,) if isinstance(terms, Term) else terms
+    if not (isinstance(terms, tuple | list) and all(isinstance(term, Term) for term in terms)):
+        raise TypeError("`terms` must be a list of adasafe.Term, such as [Term(prox.L1(1.0), L)].")
+    if terms and rule is not None:
+        raise ValueError("A `rule` is the paper's iteration, which has no `terms`; leave it out.")
+    if duals is not None and not (isinstance(duals, tuple | list) and len(duals) == len(terms)):
+        raise ValueError("`initial_duals` needs an entry for each term; pass a solution's `duals`.")
+    return tuple(terms)
+
+
+class _Operators(Node):
+    each: tuple[Any, ...]
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return tuple(x if L is None else as_floats(L(x)) for L in self.each)
+
+
+def _forward(operators: Callable[..., PyTree], x: PyTree) -> PyTree:
+    return operators(x)
+
+
+def _adjoint(operators: Callable[..., PyTree], duals: PyTree, like: PyTree) -> PyTree:
+    origin = sharding.vary_like(jax.tree.map(jnp.zeros_like, like), (duals, like))
+    return tree.conj(jax.vjp(operators, origin)[1](tree.conj(duals))[0])
+
+
+def pose_terms(terms: Sequence[Term], duals: Any, x: PyTree) -> tuple[PosedTerms, Terms]:
+    """For a compiled route; and with all their derivatives, as `pose` gives f and g."""
+    with sharding.in_mesh_of((x, terms)):
+        operators = hoisted(_Operators(tuple(term.operator for term in terms)), x)
+        forward, adjoint = Partial(_forward, operators), Partial(_adjoint, operators)
+        image = jax.eval_shape(forward, x)
+        zeros = jax.tree.map(
+            lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), image
+        )
+        h = Blocks(
+            tuple(checks.blocks(t.prox, v, "Lx").parts for t, v in zip(terms, zeros, strict=True))
+        )
+        captured, live = captured_blocks(h, zeros, may_scale=True)
+        own = Terms(
+            with_derivative(capture(_forward, operators, x), forward, x),
+            with_derivative(capture(_adjoint, operators, zeros, x), adjoint, zeros, x),
+            captured,
+        )
+        if not is_plain_data(operators):
+            _require_linear(own.forward, x)
+        posed = PosedTerms(own, _duals(duals, zeros), capture(requirements_hold, h))
+    return posed, Terms(forward, adjoint, live)
+
+
+def _duals(duals: Any, zeros: PyTree) -> PyTree:
+    if duals is None:
+        return zeros
+    duals = tuple(
+        z if d is None else as_numbers("initial_duals", d)
+        for d, z in zip(duals, zeros, strict=True)
+    )
+    given, needed = (jax.tree.map(np.shape, each) for each in (duals, zeros))
+    if jax.tree.flatten(given) != jax.tree.flatten(needed):
+        raise ValueError(
+            f"`initial_duals` has shapes {given}, but the terms' Lx have {needed}; pass those."
+        )
+    return tree.cast(duals, zeros)
+
+
+def _require_linear(forward: Callable[..., PyTree], x: PyTree) -> None:
+    """By trying it, with arbitrary numbers for those of its arrays that are traced."""
+    if sharding.is_manual() or jax.export.is_symbolic_dim(sum(map(np.size, jax.tree.leaves(x)))):
+        return
+
+    def known(leaf: Any) -> Any:
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if tree.is_traced(leaf) else leaf
+
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
+    with jax.core.eval_context():
+        faults = np.asarray(cache.call(_nonlinear, jax.tree.map(known, forward), shapes))
+    if faults.any():
+        raise ValueError(
+            f"The operator of `terms[{faults.argmax()}]` is not linear; for h(Lx − b), write "
+            "Term(prox.Translated(h, b), L), and put anything that curves into f or h."
+        )
+
+
+def _nonlinear(forward: Any, shapes: PyTree) -> Array:
+    def filled(leaf: Any) -> Any:
+        return jnp.ones(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+
+    forward, like = jax.tree.map(filled, (forward, shapes))
+    u, v = Vector(like).noise(1), Vector(like).noise(2)
+    points = u, v, u * -1e3 + v * 700, u.zeros()
+
+    def is_off(*images: PyTree) -> Array:
+        u, v, both, origin = map(Vector, images)
+        error = tree.norm(both + u * 1e3 - v * 700) / 1e3
+        return (tree.norm(origin) > 0) | (
+            error > tree.epsilon(u) ** 0.5 * (tree.norm(u) + tree.norm(v))
+        )
+
+    return jnp.stack(list(map(is_off, *(forward(point.leaves) for point in points))))
+
+
+def solve(
+    posing: Callable[[], tuple[Posed, Problem]],
+    terms: Sequence[Term],
+    duals: Any,
+    *options: Any,
+) -> Solution:
+    def both() -> tuple[tuple[Posed, PosedTerms], tuple[Problem, Terms]]:
+        posed, problem = posing()
+        own, live = pose_terms(terms, duals, posed.x0)
+        return (posed._replace(loss=None), own), (problem, live)
+
+    (posed, own), live = both()
+    solution, hints, weights = cache.call(_solve, *frozen((posed, own)), *options)
+    if jit_is_off():
+        with jax.disable_jit(False):
+            (posed, own), live = both()
+    if not tree.is_traced((posed.problem, own.terms)):
+        return solution
+    multipliers = Vector(solution.duals), weights
+    captured = Lagrangian(posed.problem, own.terms, *multipliers).smoothed()
+    with sharding.in_mesh_of((solution, live)):
+        site = routes.site_of(solution, hints, captured)
+        x, duals = implicit.differentiable(solution.x, Lagrangian(*live, *multipliers), site)
+        return _concluded(solution, *live, x, duals)
+
+
+def _concluded(
+    solution: Solution, problem: Problem, terms: Terms, x: PyTree, duals: PyTree
+) -> Solution:
+    objective, aux = problem.objective(x)
+    objective += terms.value(x)
+    return SolutionWithDuals(
+        **vars(solution) | {"x": x, "objective": objective, "aux": aux, "duals": duals}
+    )
+
+
+def _solve(
+    posed: Posed, own: PosedTerms, max_iter: Array, trace_length: int | None, progress: bool
+) -> tuple[Solution, routes.Hints, Vector]:
+    settings = posed.settings(max_iter=max_iter, trace_length=trace_length, progress=progress)
+    problem, x0 = posed.problem, posed.x0
+    metric = metric_for(posed.options.precondition, problem, x0)
+    settings = settings._replace(valid=settings.valid & own.valid(), metric=metric)
+    outcome, duals, weights = route.minimise(problem, own.terms, x0, own.duals, settings)
+    solution = _concluded(
+        routes.conclude(problem, outcome), problem, own.terms, outcome.x, duals.leaves
+    )
+    return solution, (outcome.metric, outcome.anchor), weights

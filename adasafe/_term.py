@@ -1,0 +1,107 @@
+"""A penalty or a constraint on a linear image of x."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from adasafe._jax import tree
+from adasafe._jax.node import STATIC, Node
+from adasafe._jax.tree import PyTree
+from adasafe.losses import _design as design
+from adasafe.prox import L1, GroupLasso
+from adasafe.prox._adapters import as_prox
+from adasafe.prox._arguments import Axis, as_axis, axes_of
+from adasafe.prox._numerics import ravel
+
+
+class Term(Node):
+    """h(Lx), for the `terms` of `solve`.
+
+    Args:
+        prox: That of h, in any form that `solve` takes for g.
+        operator: L. A linear function of x, a dense or sparse matrix, or None for the identity.
+            A matrix multiplies an array with as many rows as it has columns, and else x flattened.
+
+    >>> import adasafe
+    >>> f = lambda x: jnp.sum((x - jnp.array([0.0, 4.0])) ** 2) / 2
+    >>> adasafe.solve(f, jnp.zeros(2), terms=[Term(L1(1.0), jnp.diff)]).x.round(3).tolist()
+    [1.0, 3.0]
+    """
+
+    prox: PyTree
+    operator: Any = None
+
+    def _prepare(self) -> None:
+        if _is_bare_function(self.prox):
+            self._set(prox=as_prox(self.prox))
+        if _is_bare_function(self.operator):
+            self._set(operator=jax.tree_util.Partial(self.operator))
+        elif not (self.operator is None or callable(self.operator)):
+            self._set(operator=_Matrix(self.operator))
+
+    @staticmethod
+    def total_variation(
+        strength: ArrayLike, axes: Axis | None = None, *, isotropic: bool = True
+    ) -> "Term":
+        """`strength` times the sum, over all entries, of the length of x's gradient along `axes`.
+
+        The gradient is the forward differences, and zero past the edge. Its length is Euclidean if
+        `isotropic`, and else the sum of its sizes. `axes=None` means all axes of each leaf.
+        """
+        h = GroupLasso(strength, axis=0) if isotropic else L1(strength)
+        return Term(h, _Differences(as_axis(axes)))
+
+
+def _is_bare_function(value: Any) -> bool:
+    """As a leaf of a pytree, `jit` would refuse it."""
+    return callable(value) and jax.tree_util.all_leaves([value])
+
+
+class _Matrix(Node):
+    matrix: Any
+
+    def _prepare(self) -> None:
+        A = self.matrix
+        if not hasattr(A, "ndim"):
+            A = np.asarray(A)
+        if A.ndim != 2 or getattr(getattr(A, "dtype", None), "kind", "f") not in "biufc":
+            raise TypeError(
+                "`operator` must be a linear function of x, a matrix of numbers or None; got "
+                f"{type(self.matrix).__name__} of shape {A.shape}. Give a single row two axes."
+            )
+        is_dense_complex = isinstance(A, np.ndarray | Array) and jnp.iscomplexobj(A)
+        self._set(matrix=jnp.asarray(A) if is_dense_complex else design.as_design(A))
+
+    def __call__(self, x: PyTree) -> Array:
+        A = self.matrix
+        if not (isinstance(x, Array) and x.ndim == 2 and len(x) == A.shape[1]):
+            x = ravel(x)[0]
+        if len(x) != A.shape[1]:
+            raise ValueError(
+                f"`operator` has shape {A.shape}, but x has {len(x)} entries; pass a matrix with a "
+                "column for each, or a function that picks its part of x."
+            )
+        if isinstance(A, Array) and jnp.iscomplexobj(A):
+            x = x.astype(np.promote_types(tree.real_dtype(x), np.complex64))
+        return design.matvec(design.astype(A, x.dtype), x)
+
+
+class _Differences(Node):
+    axes: Axis | None = dataclasses.field(metadata=STATIC)
+
+    def __call__(self, x: PyTree) -> PyTree:
+        def along(leaf: Array, axis: int) -> Array:
+            return jnp.pad(
+                jnp.diff(leaf, axis=axis), [(0, int(i == axis)) for i in range(leaf.ndim)]
+            )
+
+        def gradient(leaf: Array) -> Array:
+            axes = range(leaf.ndim) if self.axes is None else axes_of(leaf, self.axes)
+            return jnp.stack([along(leaf, axis) for axis in axes] or [jnp.zeros_like(leaf)])
+
+        return jax.tree.map(gradient, x)

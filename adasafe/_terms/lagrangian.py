@@ -1,0 +1,109 @@
+"""The augmented Lagrangian, in which h(Lx) is smoothed by its own prox."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from adasafe._jax import tree
+from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
+from adasafe._method import retry
+from adasafe._method.measure import Point
+from adasafe._method.problem import Blocks, Problem, penalty_of
+
+
+class Split(NamedTuple):
+    """Lx, and a point near it with a subgradient of h there."""
+
+    image: Vector
+    nearest: Vector
+    duals: Vector
+
+    @property
+    def violation(self) -> Vector:
+        return self.image - self.nearest
+
+
+class Terms(NamedTuple):
+    """All of them as one. Images and duals are tuples, with an entry for each."""
+
+    forward: Callable[[PyTree], PyTree]
+    adjoint: Callable[[PyTree, PyTree], PyTree]  # of duals, and any x for its form
+    h: Blocks
+
+    def image(self, x: PyTree) -> Vector:
+        return Vector(self.forward(x))
+
+    def coarsen(self, weights: Vector) -> Vector:
+        """The nearest that the proxes allow."""
+        return Vector(tree.scale(self.h.coarsen_metric(weights.leaves), weights.ones().leaves))
+
+    def prox(self, v: Vector, weights: Vector) -> Vector:
+        return Vector(tree.cast(self.h(v.leaves, (1 / weights).leaves), v.leaves))
+
+    def split(self, image: Vector, duals: Vector, weights: Vector) -> Split:
+        shifted = image + duals / weights
+        nearest = self.prox(shifted, weights)
+        return Split(image, nearest, (shifted - nearest) * weights)
+
+    def has_value(self, image: Vector) -> bool:
+        lacks = self.h.map(lambda part, v: bool(part) and penalty_of(part, v) is None, image.leaves)
+        return not any(jax.tree.leaves(lacks))
+
+    def in_domain(self, image: Vector) -> Vector:
+        """The nearest point at which h is finite."""
+        return self.prox(image, image.ones() * retry.ceiling(tree.norm(image)) ** 0.5)
+
+    def value(self, x: PyTree) -> Array:
+        """Σ h(Lx). A constraint adds nothing: how far x misses it is for the status to say."""
+        image = self.image(x)
+        value, inside = (self.h.penalty(v.leaves) for v in (image, self.in_domain(image)))
+        return jnp.where(value < jnp.inf, value, inside).astype(tree.real_dtype(x))
+
+
+class Lagrangian(NamedTuple):
+    problem: Problem
+    terms: Terms
+    duals: Vector  # y
+    weights: Vector  # σ, for each entry of Lx
+
+    def split(self, x: PyTree) -> Split:
+        return self.terms.split(self.terms.image(x), self.duals, self.weights)
+
+    def smoothed(self) -> Problem:
+        """f plus the least of h(p) + ⟨y, Lx − p⟩ + ½σ‖Lx − p‖² over p, with the same g."""
+        return Problem(Partial(_value, self), Partial(_evaluate, self), self.problem.prox)
+
+
+def _evaluate(lagrangian: Lagrangian, x: PyTree) -> Point:
+    terms, own, split = lagrangian.terms, lagrangian.problem.evaluate(x), lagrangian.split(x)
+    added = terms.h.penalty(split.nearest.leaves)
+    added += tree.like(tree.dot(lagrangian.duals + split.duals, split.violation), added) / 2
+    pull = terms.adjoint(split.duals.leaves, x)
+    return Point(x, own.value + tree.like(added, own.value), tree.add(own.grad, pull))
+
+
+def _value(lagrangian: Lagrangian, x: PyTree) -> tuple[Array, None]:
+    return _evaluate(lagrangian, x).value, None
+
+
+class Gap(NamedTuple):
+    """The duality gap, if x minimises f + g + ⟨y, Lx⟩. For a constraint it is ⟨y, violation⟩."""
+
+    net: Array
+    gross: Array  # with no terms left to cancel by chance
+    penalty: Array  # h at the nearest point
+
+    @classmethod
+    def of(cls, terms: Terms, split: Split) -> "Gap":
+        work = Vector(tree.products(split.duals.leaves, split.violation.leaves))
+        net, gross = tree.totals({"net": work, "gross": work.map(jnp.abs)}).values()
+        penalty = terms.h.penalty(split.nearest.leaves)
+        excess = terms.h.penalty(split.image.leaves) - penalty - net
+        net = jnp.maximum(jnp.abs(net), jnp.where(excess < jnp.inf, excess, 0))
+        gross = jnp.maximum(gross, net)
+        return cls(net if terms.has_value(split.image) else gross, gross, penalty)

@@ -1,0 +1,148 @@
+"""Metrics M = H + σK for the primal-dual iteration, where H bounds ∇²f, and K bounds LᵀWL.
+
+The weights W make each row of L about as stiff as f is, so the scale of a row has no effect.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from adasafe._jax import sharding, tree
+from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector, dots
+from adasafe._method import scaling
+from adasafe._method.curvature import Curvature, Linear
+from adasafe._method.measure import Point
+from adasafe._method.precondition import fill_gaps
+from adasafe._terms.lagrangian import Terms
+from adasafe.losses._design import product
+
+PROBES, POWER_STEPS = 8, 6
+
+
+class Diagonal(NamedTuple):
+    weights: Vector
+    curved: Array  # whether f is, at the start
+    products: Array  # that the set-up took
+    of_f: Vector
+    of_terms: Vector
+
+    def step(
+        self, curvature: Curvature, x: Vector, grad: Vector, a: Array, b: Array
+    ) -> tuple[Vector, Vector]:
+        """The proximal gradient step in the metric aH + bK, and g's subgradient there."""
+        metric = self.of_f * a + self.of_terms * b
+        forward = x - grad / metric
+        new = curvature.prox(forward, 1 / metric)
+        return new, (forward - new) * metric
+
+    def squares(self, d: Vector) -> tuple[Array, ...]:
+        """In H and in K."""
+        return tuple(dots(f=(d, d * self.of_f), terms=(d, d * self.of_terms)).values())
+
+
+class Dense(NamedTuple):
+    """H and K themselves, in a basis that makes both diagonal. It leaves no room for a g."""
+
+    weights: Vector
+    curved: Array
+    products: Array
+    basis: Array
+    inverse: Array
+    shares: Array  # K's eigenvalues, of those of H + K
+
+    def step(
+        self, _: Curvature, x: Vector, grad: Vector, a: Array, b: Array
+    ) -> tuple[Vector, Vector]:
+        flat, unravel = ravel_pytree(grad)
+        floor = 8 * tree.epsilon(flat)
+        scales = a * (1 - self.shares + floor) + b * (self.shares + floor)
+        return x - unravel(product(self.basis, product(flat, self.basis) / scales)), x.zeros()
+
+    def squares(self, d: Vector) -> tuple[Array, ...]:
+        squares = product(self.inverse, ravel_pytree(d)[0]) ** 2
+        return tuple(
+            tree.totals({"f": squares * (1 - self.shares), "terms": squares * self.shares}).values()
+        )
+
+
+def diagonal(curvature: Curvature, terms: Terms, point: Point, guess: PyTree) -> Diagonal:
+    ones, yes, seed = Vector(point.x).ones(), jnp.array(True), jnp.zeros((), jnp.int32)
+    guess = ones if guess is None else Vector(tree.scale(guess, ones.leaves))
+    hessian = curvature.hessian(point, guess)
+    of_f, first, curved = scaling.refine(guess, point, hessian, seed, yes)
+    weights = row_weights(terms, point.x, of_f)
+    normal, level = _normal(terms, weights, point.x), point._replace(grad=tree.scale(0, point.x))
+    of_terms, second, _ = scaling.refine(of_f, level, normal, seed, yes)
+    bounds = (
+        _bound(hessian, curvature.coarsen(of_f), point.x),
+        _bound(normal, curvature.coarsen(of_terms), point.x),
+    )
+    products = jnp.maximum(first, second + PROBES // 2) + POWER_STEPS
+    return Diagonal(
+        weights, curved, products, bounds[0], bounds[1] + of_f * tree.epsilon(ones) ** 2
+    )
+
+
+def dense(curvature: Curvature, terms: Terms, point: Point) -> Dense:
+    """Under `vmap`, a batch shares this wherever it shares the Hessian and L."""
+    flat, unravel = ravel_pytree(Vector(point.x))
+
+    def matrix(operator: Linear) -> Array:
+        return jax.lax.map(
+            lambda e: ravel_pytree(operator(unravel(e)))[0], jnp.eye(len(flat), dtype=flat.dtype)
+        )
+
+    H = matrix(curvature.hessian(point, Vector(point.x).ones()))
+    weights = row_weights(terms, point.x, unravel(fill_gaps(jnp.diagonal(H))))
+    K = matrix(_normal(terms, weights, point.x))
+    unit = jnp.sqrt(fill_gaps(jnp.diagonal(H + K)))[:, None]
+    values, vectors = jnp.linalg.eigh((H + K) / unit / unit.T)
+    roots = jnp.sqrt(jnp.abs(values) + 4 * tree.epsilon(flat) * jnp.maximum(values[-1], 1))[None]
+    white, back = vectors / roots / unit, vectors * roots * unit
+    shares, turn = jnp.linalg.eigh(product(white.T, product(K, white)))
+    bases = product(white, turn), product(back, turn).T
+    return Dense(
+        weights, jnp.any(H != 0), jnp.int32(len(flat) + PROBES // 2), *bases, jnp.clip(shares, 0, 1)
+    )
+
+
+def row_weights(terms: Terms, x: PyTree, metric: Vector) -> Vector:
+    """The reciprocal of the diagonal of L D⁻¹ Lᵀ, from probes."""
+    like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), Vector(x))
+
+    def add(seed: Array, total: Vector) -> Vector:
+        image = terms.forward((like.noise(seed) * metric.map(jax.lax.rsqrt)).leaves)
+        return total + Vector(tree.products(image, image)) / PROBES
+
+    def of_term(squares: Any) -> Any:
+        level, shape = scaling.log_norms(Vector(squares))
+        return ((shape + level) * -2).map(jnp.exp).leaves
+
+    zeros = sharding.vary_like(terms.image(like.leaves).ones().zeros(), x)
+    squares = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), add, zeros)
+    return terms.coarsen(Vector(tuple(map(of_term, squares.leaves))))
+
+
+def _normal(terms: Terms, weights: Vector, x: PyTree) -> Linear:
+    return lambda d: Vector(terms.adjoint((terms.image(d.leaves) * weights).leaves, x))
+
+
+def _bound(operator: Linear, metric: Vector, x: PyTree) -> Vector:
+    """The multiple of `metric` that about bounds the operator, by the power method."""
+
+    def step(_: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        image = operator(carry[0]) / metric
+        growth = image.norm(metric)
+        return image * tree.ratio(1, growth), growth
+
+    first = Vector(x).noise(0) * metric.map(jax.lax.rsqrt), jnp.zeros((), tree.real_dtype(x))
+    return (
+        metric
+        * jax.lax.fori_loop(
+            jnp.int32(0), jnp.int32(POWER_STEPS), step, sharding.vary_like(first, x)
+        )[1]
+    )

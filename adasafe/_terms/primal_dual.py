@@ -1,0 +1,269 @@
+"""The iteration of Condat and Vũ, which finds its own stepsizes.
+
+    x⁺ = prox of g at x − M⁻¹(∇f(x) + Lᵀy),    y⁺ = prox of σWh* at y + σWL(2x⁺ − x).
+
+Between bursts of bare steps, a look at the last one raises M = c(H + σK) if it was too low, and
+from time to time sets σ so that x and y have moved equally far in the metric.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import loop, tree
+from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector, dots
+from adasafe._method import driver, progress, retry, stopping
+from adasafe._method.curvature import Curvature
+from adasafe._method.driver import Settings
+from adasafe._method.problem import Blocks
+from adasafe._solution import Trace
+from adasafe._terms.lagrangian import Gap, Split, Terms
+from adasafe._terms.metrics import Dense, Diagonal
+
+BURST = 12
+RELAXATION = 1.45  # below the 1.5 at which the iteration may cycle
+MARGIN = 1.05  # of c, over what a step was seen to need
+RESTART = 0.2  # the fall of the residual after which σ is set again, or else
+EPOCH = 0.36  # the share of all iterations
+MOST_CHANGE = 100  # of σ at a time
+MAX_FAILURES = 20
+
+
+class Pair(NamedTuple):
+    x: Vector
+    y: Vector
+
+
+class Answer(NamedTuple):
+    x: Vector
+    subgradient: Vector  # of g there
+    split: Split
+    weights: Vector  # σW
+    residual: Array
+    error: Array  # relative to the objective
+
+
+class _Step(NamedTuple):
+    start: Pair
+    grad: Vector  # of f at its start
+    x: Vector
+    subgradient: Vector
+    split: Split  # of L(2x⁺ − x)
+
+
+class State(NamedTuple):
+    now: Pair
+    anchor: Pair  # where σ was last set
+    since: Array  # iterations from there
+    first_change: Array  # the length of the first step from there that was looked at
+    sigma: Array
+    first_sigma: Array
+    stiffness: Array  # c
+    answer: Answer
+    least: Array  # of the relative errors so far
+    least_at: Array
+    solved: Array
+    failures: Array  # bursts that were withdrawn
+    num_iter: Array
+    num_grad: Array
+    trace: Trace | None
+
+    @property
+    def residual(self) -> Array:
+        return self.answer.residual
+
+    @property
+    def stepsize(self) -> Array:
+        return 1 / self.stiffness
+
+
+class Iteration(NamedTuple):
+    curvature: Curvature
+    terms: Terms
+    metric: Diagonal | Dense
+    settings: Settings
+
+    def run(self, start: Pair) -> State:
+        one, count = jnp.ones((), tree.real_dtype(start.x)), jnp.zeros((), jnp.int32)
+        split = Split(start.y.zeros(), start.y.zeros(), start.y)
+        sigma = self._first_sigma(start.x)
+        state = State(
+            now=start,
+            anchor=start,
+            since=count,
+            first_change=one,
+            sigma=sigma,
+            first_sigma=sigma,
+            stiffness=one * MARGIN,
+            answer=Answer(start.x, start.x.zeros(), split, self.metric.weights, one * jnp.inf, one),
+            least=one * jnp.inf,
+            least_at=count,
+            solved=jnp.array(False),
+            failures=count,
+            num_iter=count,
+            num_grad=self.metric.products,
+            trace=driver.blank_trace(self.settings.trace_length, start.x),
+        )
+        report = progress.Bar().reporter(lambda state: state) if self.settings.progress else None
+        return loop.run(self._is_running, self._burst, state, burst=1, report=report)
+
+    def _is_running(self, state: State) -> Array:
+        stalled = state.num_iter > 2 * state.least_at + 20 * BURST
+        failed = (state.failures > MAX_FAILURES) | has_diverged(state)
+        has_time = state.num_iter <= self.settings.max_iter - BURST
+        return self.settings.valid & ~(state.solved | stalled | failed) & has_time
+
+    def _factors(self, state: State) -> tuple[Array, Array]:
+        """Of H and K. If f has no curvature, then H only fills in for K's null space."""
+        return jnp.where(self.metric.curved, 1, state.sigma), state.sigma
+
+    def _first_sigma(self, x: Vector) -> Array:
+        """1, unless f has no curvature to give the units. Then the objective's change on the way to
+        where h is least, over the square of that way."""
+        problem, terms, weights = self.curvature.problem, self.terms, self.metric.weights
+        image, one = terms.image(x.leaves), jnp.ones((), tree.real_dtype(x))
+        way = terms.prox(image, image.ones() / retry.ceiling(one) ** 0.5) - image
+        smooth = self.curvature._replace(problem=problem._replace(prox=Blocks(None)))
+        pull = -Vector(terms.adjoint((way * weights).leaves, x.leaves))
+        there = self.metric.step(smooth, x, pull, one, one)[0]
+
+        def parts(x: PyTree) -> Array:
+            values = problem.f(x)[0], problem.prox.penalty(x), terms.h.penalty(terms.forward(x))
+            return jnp.stack([tree.like(value, one) for value in values])
+
+        changes = jnp.abs(parts(there.leaves) - parts(x.leaves))
+        sigma = tree.ratio(
+            jnp.sum(jnp.where(changes < jnp.inf, changes, 0)), tree.like(way @ (way * weights), one)
+        )
+        return jnp.where(~self.metric.curved & (sigma > 0) & (sigma < jnp.inf), sigma, 1)
+
+    def _step(self, state: State, start: Pair) -> _Step:
+        x, y = start
+        grad = Vector(self.curvature.problem.evaluate(x.leaves).grad)
+        pull = grad + Vector(self.terms.adjoint(y.leaves, x.leaves))
+        factors = (state.stiffness * factor for factor in self._factors(state))
+        new, subgradient = self.metric.step(self.curvature, x, pull, *factors)
+        image = self.terms.image((new * 2 - x).leaves)
+        return _Step(
+            start,
+            grad,
+            new,
+            subgradient,
+            self.terms.split(image, y, self.metric.weights * state.sigma),
+        )
+
+    def _relaxed(self, state: State, step: _Step, k: Array) -> Pair:
+        """Where f has no curvature the iterates circle, and Halpern's pull to an anchor damps that."""
+        curved = self.metric.curved
+        pull = jnp.where(curved, 0, 1 / (k.astype(state.sigma.dtype) + 2))
+        factor = jnp.where(curved, RELAXATION, 2).astype(pull.dtype)
+        parts = zip(step.start, (step.x, step.split.duals), state.anchor, strict=True)
+        return Pair(
+            *(
+                (old + (new - old) * factor) * (1 - pull) + anchor * pull
+                for old, new, anchor in parts
+            )
+        )
+
+    def _burst(self, old: State) -> State:
+        def bare(k: Array, pair: Pair) -> Pair:
+            return self._relaxed(old, self._step(old, pair), old.since + k)
+
+        step = self._step(old, jax.lax.fori_loop(jnp.int32(0), jnp.int32(BURST - 1), bare, old.now))
+        new, needed, change = self._looked_at(old, step)
+        too_soft, sound = needed > old.stiffness, needed < 2 * old.stiffness
+        since = old.since + BURST
+        first_change = jnp.where(old.since == 0, change, old.first_change)
+        restarts = (
+            too_soft
+            | (change < RESTART * first_change)
+            | (since >= EPOCH * new.num_iter.astype(change.dtype))
+        )
+        end = Pair(step.x, step.split.duals)
+        new = new._replace(
+            now=tree.where(restarts, end, self._relaxed(old, step, since - 1)),
+            anchor=tree.where(restarts, end, old.anchor),
+            since=jnp.where(restarts, 0, since),
+            first_change=first_change,
+            sigma=jnp.where(restarts, self._balanced(old, end), old.sigma),
+        )
+        withdrawn = old._replace(failures=old.failures + 1, num_grad=new.num_grad)
+        stiffness = jnp.where(needed < jnp.inf, MARGIN * needed, 5 * old.stiffness)
+        # What was needed far from the solution may not be near it.
+        eased = jnp.where(restarts, jnp.maximum(old.stiffness / 1.2, MARGIN), old.stiffness)
+        new = tree.where(sound, new, withdrawn)._replace(
+            stiffness=jnp.where(sound & ~too_soft, eased, stiffness)
+        )
+        return tree.where(self._is_running(old), new, old)
+
+    def _looked_at(self, old: State, step: _Step) -> tuple[State, Array, Array]:
+        """Also returns the c that the step needed, and its length in the metric."""
+        problem, terms, x, duals = self.curvature.problem, self.terms, step.x, step.split.duals
+        weights, point = self.metric.weights * old.sigma, problem.evaluate(x.leaves)
+        split = step.split._replace(image=terms.image(x.leaves))
+        dx, dy, moved = x - step.start.x, duals - step.start.y, step.split.image - split.image
+        (in_f, in_terms), sizes = self.metric.squares(dx), self.metric.squares(x)
+        on_y = dots(
+            moved=(moved, moved * weights),
+            both=(moved, dy),
+            dy=(dy, dy / weights),
+            y=(duals, duals / weights),
+        )
+        a, b = self._factors(old)
+        square = a * in_f + b * in_terms
+        fog = tree.epsilon(x) ** 2 * (a * sizes[0] + b * sizes[1] + on_y["y"])
+        needed = tree.ratio(
+            dx @ (Vector(point.grad) - step.grad) + on_y["moved"], square + 1e4 * fog
+        )
+        change = jnp.abs(old.stiffness * square - 2 * on_y["both"] + on_y["dy"])
+
+        slack = (
+            Vector(point.grad) + step.subgradient + Vector(terms.adjoint(duals.leaves, x.leaves))
+        )
+        residual = jnp.hypot(tree.norm(slack), tree.norm(split.violation))
+        _, gap, penalty = Gap.of(terms, split)
+        penalty += problem.prox.penalty(x.leaves)
+        # The rounds accept ten times this gap. A step is about its root, over a thousand of them.
+        error = tree.ratio(gap + 1e3 * change, stopping.height(point.value, penalty), jnp.inf)
+        solved = error <= stopping.accuracy(x).at_worst / 10
+        answer = Answer(x, step.subgradient, split, weights, residual, error)
+        if self.settings.tol is not None:
+            error, solved = residual, residual <= self.settings.tol
+        num_iter, num_grad = old.num_iter + BURST, old.num_grad + BURST + 1
+        trace = old.trace
+        if trace is not None:
+            entry = Trace(
+                residual, old.stepsize, jnp.asarray(jnp.inf), point.value + penalty, num_grad
+            )
+            trace = driver.record(
+                trace, old.num_iter + jnp.arange(BURST, dtype=jnp.int32), entry, jnp.array(True)
+            )
+        better = error < 0.9 * old.least
+        return (
+            old._replace(
+                answer=answer,
+                least=jnp.where(better, error, old.least),
+                least_at=jnp.where(better, num_iter, old.least_at),
+                solved=solved | (change <= fog),
+                num_iter=num_iter,
+                num_grad=num_grad,
+                trace=trace,
+            ),
+            jnp.where(jnp.isfinite(needed + residual + point.value), needed, jnp.inf),
+            jnp.sqrt(change),
+        )
+
+    def _balanced(self, old: State, end: Pair) -> Array:
+        dx, dy = end.x - old.anchor.x, end.y - old.anchor.y
+        wanted = jnp.sqrt(
+            tree.ratio(dy @ (dy / self.metric.weights), self.metric.squares(dx)[1], jnp.inf)
+        )
+        return jnp.clip(wanted, old.sigma / MOST_CHANGE, old.sigma * MOST_CHANGE)
+
+
+def has_diverged(state: State) -> Array:
+    """As σ does where the constraints cannot be met, or where none is active."""
+    return ~(jnp.abs(jnp.log10(state.sigma / state.first_sigma)) < 14)

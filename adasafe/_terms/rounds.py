@@ -1,0 +1,97 @@
+"""The method of multipliers: minimise the augmented Lagrangian, and take its duals as the next.
+
+A round that the default route has certified leaves only a duality gap and a violation to measure.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import sharding, tree
+from adasafe._jax.vector import Vector
+from adasafe._method import accelerate, driver, stopping
+from adasafe._method.driver import Outcome, Settings
+from adasafe._method.stopping import RUNNING
+from adasafe._solution import Status
+from adasafe._terms.findings import examine
+from adasafe._terms.lagrangian import Lagrangian
+
+CONVERGED, _, STALLED, NONFINITE, INFEASIBLE = map(int, Status)
+CONTRACTION = 0.3  # of a term's violation in a round; at any less its weights grow
+GROWTH, LEAP = 3, 10  # of the weights; the second while the violation does not move at all
+MOST_LEAPS = 12  # or the dtype's digits: if so many do not move x, no point meets the constraints
+
+
+class _Round(NamedTuple):
+    outcome: Outcome
+    duals: Vector
+    weights: Vector
+    violations: Array  # of each term, in the first weights
+    idle: Array  # rounds in a row that neither lowered those nor raised the weights
+    frozen: Array  # and that left them as they were
+
+
+def finish(
+    start: Lagrangian, outcome: Outcome, settings: Settings
+) -> tuple[Outcome, Vector, Vector]:
+    """The outcome, the duals and the weights. Nothing changes unless `outcome` is still running."""
+    budget = accelerate.PRODUCTS_PER_ITERATION * jnp.asarray(settings.max_iter, jnp.float32)
+
+    def running(now: _Round) -> Array:
+        spent = now.outcome.num_grad.astype(jnp.float32) > budget + 1000
+        return (now.outcome.status == RUNNING) & (now.outcome.num_iter < settings.max_iter) & ~spent
+
+    zero, unknown = (
+        jnp.zeros((), jnp.int32),
+        jnp.full(len(start.duals.leaves), jnp.inf, outcome.residual.dtype),
+    )
+    if settings.tol is None:
+        hopeless = examine(start, Vector(outcome.x), start.weights).hopeless
+        hopeless &= (outcome.status == RUNNING) & (outcome.num_iter > 0)
+        outcome = outcome._replace(status=jnp.where(hopeless, STALLED, outcome.status))
+    first = _Round(outcome, start.duals, start.weights, unknown, zero, zero)
+    return sharding.while_loop(running, lambda now: _round(start, now, settings), first)[:3]
+
+
+def _round(start: Lagrangian, old: _Round, settings: Settings) -> _Round:
+    lagrangian, tol = start._replace(duals=old.duals, weights=old.weights), settings.tol
+    smoothed = lagrangian.smoothed()
+    inner = settings._replace(
+        tol=None if tol is None else tol / 2,
+        max_iter=settings.max_iter - old.outcome.num_iter,
+        metric=None,
+        initial_stepsize=None,
+        progress=False,
+    )
+    exact_value = start.terms.has_value(old.duals)
+    outcome = accelerate.minimise(smoothed, smoothed.evaluate(old.outcome.x), inner, exact_value)
+    found = examine(lagrangian, Vector(outcome.x), start.weights)
+    residual = jnp.hypot(outcome.residual, tree.norm(found.split.violation))
+
+    total, last = jnp.linalg.norm(found.violations), jnp.linalg.norm(old.violations)
+    is_falling = (total < 0.9 * last) & (last < jnp.inf)
+    is_frozen = (jnp.abs(total - last) <= 0.01 * total) & ~jnp.all(found.in_noise)
+    slow = (found.violations > CONTRACTION * old.violations) & ~found.in_noise
+    factors = jnp.where(slow, jnp.where(is_frozen, LEAP, jnp.where(found.may_grow, GROWTH, 1)), 1)
+    idle = jnp.where(is_falling | jnp.any(factors > 1), old.idle, old.idle + 1)
+    frozen = jnp.where(is_frozen, old.frozen + 1, 0)
+
+    patience = jnp.where(jnp.all(found.in_noise), stopping.STAGNANT, stopping.EXHAUSTED)
+    status = jnp.where(idle > patience, STALLED, RUNNING)
+    status = jnp.where(outcome.status == NONFINITE, NONFINITE, status)
+    leaps = min(MOST_LEAPS, int(-math.log10(tree.epsilon(outcome.x))))
+    status = jnp.where((frozen >= leaps) & found.is_outside, INFEASIBLE, status)
+    # Constraints that just miss each other also leave a small violation, but one that stays.
+    solved = found.close & (is_falling | ~found.is_outside) if tol is None else residual <= tol
+    status = jnp.where(solved & (outcome.status == CONVERGED), CONVERGED, status)
+    outcome = outcome._replace(status=status.astype(jnp.int32), residual=residual)
+    return _Round(
+        outcome=driver.after(old.outcome, outcome),
+        duals=found.split.duals,
+        weights=Vector(tree.scale(tuple(factors), old.weights.leaves)),
+        violations=found.violations,
+        idle=idle,
+        frozen=frozen,
+    )

@@ -1,0 +1,48 @@
+"""Derivatives through terms, against finite differences and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import adasafe
+from adasafe import Term, prox
+from tests.common import distance, finite_difference
+
+pytestmark = pytest.mark.unoptimised
+rng = np.random.default_rng(0)
+
+
+def test_the_parameters_of_f_g_h_and_the_operator():
+    """Total variation on a grid has cycles, so its multipliers are not unique."""
+    image = rng.standard_normal((4, 4)) + 2 * np.eye(4)
+    probe = rng.standard_normal((4, 4))
+
+    def fit(p):
+        terms = [
+            Term.total_variation(p[2]),
+            Term(prox.Box(-np.inf, p[3]), lambda x: jnp.trace(x) + p[4] * x[0, 1]),
+        ]
+        solution = adasafe.solve(
+            distance, 0 * image, prox.NonNegativeL1(p[1]), terms=terms, args=(p[0] * image,)
+        )
+        return jnp.sum(probe * solution.x) + solution.objective + solution.duals[1]
+
+    point, both = np.array([1.0, 0.1, 0.4, 2.0, 0.5]), jax.jit(jax.value_and_grad(fit))
+    expected = finite_difference(lambda p: both(p)[0], point, 1e-3)
+    assert_allclose(both(point)[1], expected, rtol=1e-4)
+
+
+def test_a_batch_of_forward_derivatives_of_a_linear_program_in_float32():
+    """A median regression passes through as many rows as it has coefficients."""
+    A, targets = rng.standard_normal((15, 3)), rng.standard_normal((2, 15))
+
+    def fit(b):
+        return adasafe.solve(None, np.zeros(3), terms=[Term(prox.Translated(prox.L1(1.0), b), A)]).x
+
+    with jax.enable_x64(False):
+        xs, slopes = jax.jit(jax.vmap(lambda b: jax.jvp(fit, [b], [jnp.arange(15.0)])))(targets)
+    for b, x, slope in zip(targets, np.asarray(xs), slopes, strict=True):
+        rows = np.argsort(abs(A @ x - b))[:3]
+        assert_allclose(slope, np.linalg.solve(A[rows], rows), rtol=1e-3)
