@@ -4,12 +4,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.ndimage
 import scipy.sparse
 
 import adasafe
 from adasafe import Term, losses, prox
+
+TAPS = np.array([1, 4, 6, 4, 1]) / 16
 
 
 class Problem(NamedTuple):
@@ -137,11 +141,11 @@ def sparse_plus_low_rank(seed: int = 0, n: int = 12) -> Problem:
 
 def blur(x: Any) -> Any:
     """A 5 × 5 binomial kernel, with zeros past the edge. It is its own adjoint."""
-    xp = np if isinstance(x, np.ndarray) else jnp
-    for _ in range(2):
-        padded = xp.pad(x, ((2, 2), (0, 0)))
-        x = sum(c / 16 * padded[i : i + len(x)] for i, c in enumerate((1, 4, 6, 4, 1))).T
-    return x
+    if isinstance(x, np.ndarray):
+        x = scipy.ndimage.convolve1d(x, TAPS, 0, mode="constant")
+        return scipy.ndimage.convolve1d(x, TAPS, 1, mode="constant")
+    x = jax.scipy.signal.convolve2d(x, TAPS[:, None], "same")
+    return jax.scipy.signal.convolve2d(x, TAPS[None], "same")
 
 
 def blurred_photograph(n: int, seed: int = 0) -> np.ndarray:
@@ -153,9 +157,7 @@ def blurred_photograph(n: int, seed: int = 0) -> np.ndarray:
 
 def deblurring(seed: int = 0, n: int = 32, strength: float = 0.005) -> Problem:
     b, x = blurred_photograph(n, seed), cp.Variable(n * n)
-    one = scipy.sparse.diags_array(
-        np.array([1, 4, 6, 4, 1]) / 16, offsets=range(-2, 3), shape=(n, n)
-    )
+    one = scipy.sparse.diags_array(TAPS, offsets=range(-2, 3), shape=(n, n))
     step = scipy.sparse.vstack([differences(n, 1), scipy.sparse.csr_array((1, n))])
     down, across = (scipy.sparse.kron(*pair) for pair in ((step, np.eye(n)), (np.eye(n), step)))
     variation = cp.sum(cp.norm(cp.vstack([down @ x, across @ x]), axis=0))

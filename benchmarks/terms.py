@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 import pylops
 import pyproximal
-import scipy.ndimage
 
 import adasafe
 from adasafe import Term, prox
@@ -75,11 +74,9 @@ def deblurring(_: Path | None) -> list[Race]:
 
 def _pyproximal(b: np.ndarray, error: Callable[[np.ndarray], float]) -> timing.Timing:
     """With its best ratio and weight of the gradient, stopped from outside; neither is charged."""
-    taps = np.array([1, 4, 6, 4, 1]) / 16
 
     def blur(x: np.ndarray) -> np.ndarray:
-        x = scipy.ndimage.convolve1d(x.reshape(b.shape), taps, 0, mode="constant")
-        return scipy.ndimage.convolve1d(x, taps, 1, mode="constant").ravel()
+        return term_problems.blur(x.reshape(b.shape)).ravel()
 
     def run(ratio: float, weight: float, count: int, callback: Any = None) -> np.ndarray:
         gradient = pylops.Gradient(b.shape, sampling=1 / weight, kind="forward")
@@ -98,7 +95,7 @@ def _pyproximal(b: np.ndarray, error: Callable[[np.ndarray], float]) -> timing.T
         )
 
     best = 600, 0.0, 0.0
-    for setting in ((ratio, weight) for weight in (0.35, 1.0) for ratio in (0.1, 0.05, 0.2, 0.4)):
+    for setting in ((ratio, weight) for weight in (1, 0.5, 2) for ratio in (0.4, 0.2, 0.8)):
         errors: list[float] = []
         run(*setting, best[0], lambda x, errors=errors: errors.append(error(x)))
         if min(errors) <= timing.ACCURACY:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import adasafe
 from adasafe import ConvergenceWarning, Status, Term, prox
+from adasafe._method.driver import BURST
 from benchmarks import term_problems
 from benchmarks.term_problems import PROBLEMS
 from tests.common import distance
@@ -112,7 +113,7 @@ def test_a_start_from_the_duals_saves_work(polytope):
     cold = polytope.solve()
     warm = polytope.solve(x0=cold.x, initial_duals=cold.duals)
     assert_allclose(warm.x, polytope.x, atol=1e-7)
-    assert warm.num_iter < 0.3 * polytope.solve(x0=cold.x).num_iter
+    assert warm.num_iter < 2 * BURST < polytope.solve(x0=cold.x).num_iter
 
 
 @pytest.mark.parametrize("shortfall", [10.0, 1e-4])

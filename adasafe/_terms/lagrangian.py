@@ -42,13 +42,19 @@ class Terms(NamedTuple):
         """The nearest that the proxes allow."""
         return Vector(tree.scale(self.h.coarsen_metric(weights.leaves), weights.ones().leaves))
 
-    def prox(self, v: Vector, weights: Vector) -> Vector:
-        return Vector(tree.cast(self.h(v.leaves, (1 / weights).leaves), v.leaves))
+    def prox(self, v: Vector, stepsizes: Vector) -> Vector:
+        return Vector(tree.cast(self.h(v.leaves, stepsizes.leaves), v.leaves))
 
-    def split(self, image: Vector, duals: Vector, weights: Vector) -> Split:
-        shifted = image + duals / weights
-        nearest = self.prox(shifted, weights)
-        return Split(image, nearest, (shifted - nearest) * weights)
+    def splitter(self, weights: Vector) -> Callable[[Vector, Vector], Split]:
+        """Of an image and duals: the prox of h at Lx + y/σ, and so that of its conjugate."""
+        stepsizes = 1 / weights
+
+        def split(image: Vector, duals: Vector) -> Split:
+            shifted = image + duals * stepsizes
+            nearest = self.prox(shifted, stepsizes)
+            return Split(image, nearest, (shifted - nearest) * weights)
+
+        return split
 
     def has_value(self, image: Vector) -> bool:
         lacks = self.h.map(lambda part, v: bool(part) and penalty_of(part, v) is None, image.leaves)
@@ -56,7 +62,7 @@ class Terms(NamedTuple):
 
     def in_domain(self, image: Vector) -> Vector:
         """The nearest point at which h is finite."""
-        return self.prox(image, image.ones() * retry.ceiling(tree.norm(image)) ** 0.5)
+        return self.prox(image, image.ones() / retry.ceiling(tree.norm(image)) ** 0.5)
 
     def value(self, x: PyTree) -> Array:
         """Σ h(Lx). A constraint adds nothing: how far x misses it is for the status to say."""
@@ -72,7 +78,7 @@ class Lagrangian(NamedTuple):
     weights: Vector  # σ, for each entry of Lx
 
     def split(self, x: PyTree) -> Split:
-        return self.terms.split(self.terms.image(x), self.duals, self.weights)
+        return self.terms.splitter(self.weights)(self.terms.image(x), self.duals)
 
     def smoothed(self) -> Problem:
         """f plus the least of h(p) + ⟨y, Lx − p⟩ + ½σ‖Lx − p‖² over p, with the same g."""

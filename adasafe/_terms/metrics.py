@@ -3,6 +3,7 @@
 The weights W make each row of L about as stiff as f is, so the scale of a row has no effect.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from adasafe._terms.lagrangian import Terms
 from adasafe.losses._design import product
 
 PROBES, POWER_STEPS = 8, 6
+Stepper = Callable[[Vector, Vector], tuple[Vector, Vector]]  # x and a gradient to x⁺ and ∂g there
 
 
 class Diagonal(NamedTuple):
@@ -30,14 +32,16 @@ class Diagonal(NamedTuple):
     of_f: Vector
     of_terms: Vector
 
-    def step(
-        self, curvature: Curvature, x: Vector, grad: Vector, a: Array, b: Array
-    ) -> tuple[Vector, Vector]:
-        """The proximal gradient step in the metric aH + bK, and g's subgradient there."""
-        metric = self.of_f * a + self.of_terms * b
-        forward = x - grad / metric
-        new = curvature.prox(forward, 1 / metric)
-        return new, (forward - new) * metric
+    def stepper(self, curvature: Curvature, a: Array, b: Array) -> Stepper:
+        """Proximal gradient steps in the metric aH + bK."""
+        stepsizes = 1 / (self.of_f * a + self.of_terms * b)
+
+        def step(x: Vector, grad: Vector) -> tuple[Vector, Vector]:
+            forward = x - grad * stepsizes
+            new = curvature.prox(forward, stepsizes)
+            return new, (forward - new) / stepsizes
+
+        return step
 
     def squares(self, d: Vector) -> tuple[Array, ...]:
         """In H and in K."""
@@ -54,13 +58,16 @@ class Dense(NamedTuple):
     inverse: Array
     shares: Array  # K's eigenvalues, of those of H + K
 
-    def step(
-        self, _: Curvature, x: Vector, grad: Vector, a: Array, b: Array
-    ) -> tuple[Vector, Vector]:
-        flat, unravel = ravel_pytree(grad)
-        floor = 8 * tree.epsilon(flat)
-        scales = a * (1 - self.shares + floor) + b * (self.shares + floor)
-        return x - unravel(product(self.basis, product(flat, self.basis) / scales)), x.zeros()
+    def stepper(self, _: Curvature, a: Array, b: Array) -> Stepper:
+        floor = 8 * tree.epsilon(self.shares)
+        stepsizes = 1 / (a * (1 - self.shares + floor) + b * (self.shares + floor))
+
+        def step(x: Vector, grad: Vector) -> tuple[Vector, Vector]:
+            flat, unravel = ravel_pytree(grad)
+            move = product(self.basis, product(flat, self.basis) * stepsizes)
+            return x - unravel(move), x.zeros()
+
+        return step
 
     def squares(self, d: Vector) -> tuple[Array, ...]:
         squares = product(self.inverse, ravel_pytree(d)[0]) ** 2

@@ -6,6 +6,7 @@ Between bursts of bare steps, a look at the last one raises M = c(H + σK) if it
 from time to time sets σ so that x and y have moved equally far in the metric.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,13 +18,12 @@ from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector, dots
 from adasafe._method import driver, progress, retry, stopping
 from adasafe._method.curvature import Curvature
-from adasafe._method.driver import Settings
+from adasafe._method.driver import BURST, Settings
 from adasafe._method.problem import Blocks
 from adasafe._solution import Trace
 from adasafe._terms.lagrangian import Gap, Split, Terms
 from adasafe._terms.metrics import Dense, Diagonal
 
-BURST = 12
 RELAXATION = 1.45  # below the 1.5 at which the iteration may cycle
 MARGIN = 1.05  # of c, over what a step was seen to need
 RESTART = 0.2  # the fall of the residual after which σ is set again, or else
@@ -125,10 +125,10 @@ class Iteration(NamedTuple):
         where h is least, over the square of that way."""
         problem, terms, weights = self.curvature.problem, self.terms, self.metric.weights
         image, one = terms.image(x.leaves), jnp.ones((), tree.real_dtype(x))
-        way = terms.prox(image, image.ones() / retry.ceiling(one) ** 0.5) - image
+        way = terms.prox(image, image.ones() * retry.ceiling(one) ** 0.5) - image
         smooth = self.curvature._replace(problem=problem._replace(prox=Blocks(None)))
         pull = -Vector(terms.adjoint((way * weights).leaves, x.leaves))
-        there = self.metric.step(smooth, x, pull, one, one)[0]
+        there = self.metric.stepper(smooth, one, one)(x, pull)[0]
 
         def parts(x: PyTree) -> Array:
             values = problem.f(x)[0], problem.prox.penalty(x), terms.h.penalty(terms.forward(x))
@@ -140,39 +140,40 @@ class Iteration(NamedTuple):
         )
         return jnp.where(~self.metric.curved & (sigma > 0) & (sigma < jnp.inf), sigma, 1)
 
-    def _step(self, state: State, start: Pair) -> _Step:
-        x, y = start
-        grad = Vector(self.curvature.problem.evaluate(x.leaves).grad)
-        pull = grad + Vector(self.terms.adjoint(y.leaves, x.leaves))
+    def _stepper(self, state: State) -> Callable[[Pair], _Step]:
+        """With the stepsizes worked out once for the burst."""
         factors = (state.stiffness * factor for factor in self._factors(state))
-        new, subgradient = self.metric.step(self.curvature, x, pull, *factors)
-        image = self.terms.image((new * 2 - x).leaves)
-        return _Step(
-            start,
-            grad,
-            new,
-            subgradient,
-            self.terms.split(image, y, self.metric.weights * state.sigma),
-        )
+        descend = self.metric.stepper(self.curvature, *factors)
+        split = self.terms.splitter(self.metric.weights * state.sigma)
+
+        def step(start: Pair) -> _Step:
+            x, y = start
+            grad = Vector(self.curvature.problem.evaluate(x.leaves).grad)
+            new, subgradient = descend(x, grad + Vector(self.terms.adjoint(y.leaves, x.leaves)))
+            return _Step(
+                start, grad, new, subgradient, split(self.terms.image((new * 2 - x).leaves), y)
+            )
+
+        return step
 
     def _relaxed(self, state: State, step: _Step, k: Array) -> Pair:
-        """Where f has no curvature the iterates circle, and Halpern's pull to an anchor damps that."""
+        """If f has no curvature the iterates circle, which Halpern's pull to an anchor damps."""
         curved = self.metric.curved
         pull = jnp.where(curved, 0, 1 / (k.astype(state.sigma.dtype) + 2))
         factor = jnp.where(curved, RELAXATION, 2).astype(pull.dtype)
-        parts = zip(step.start, (step.x, step.split.duals), state.anchor, strict=True)
-        return Pair(
-            *(
-                (old + (new - old) * factor) * (1 - pull) + anchor * pull
-                for old, new, anchor in parts
-            )
-        )
+
+        def moved(old: Vector, new: Vector, anchor: Vector) -> Vector:
+            return (old + (new - old) * factor) * (1 - pull) + anchor * pull
+
+        return Pair(*map(moved, step.start, (step.x, step.split.duals), state.anchor))
 
     def _burst(self, old: State) -> State:
-        def bare(k: Array, pair: Pair) -> Pair:
-            return self._relaxed(old, self._step(old, pair), old.since + k)
+        advance = self._stepper(old)
 
-        step = self._step(old, jax.lax.fori_loop(jnp.int32(0), jnp.int32(BURST - 1), bare, old.now))
+        def bare(k: Array, pair: Pair) -> Pair:
+            return self._relaxed(old, advance(pair), old.since + k)
+
+        step = advance(jax.lax.fori_loop(jnp.int32(0), jnp.int32(BURST - 1), bare, old.now))
         new, needed, change = self._looked_at(old, step)
         too_soft, sound = needed > old.stiffness, needed < 2 * old.stiffness
         since = old.since + BURST

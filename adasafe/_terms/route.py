@@ -121,7 +121,9 @@ def _dense(curvature: Curvature, terms: Terms, old: _Progress, settings: Setting
     metric = metrics.dense(smooth, own, point)
     if not problem.prox.is_zero:  # the subgradient that comes nearest to balancing the rest
         pull = -(Vector(point.grad) + Vector(terms.adjoint(duals.leaves, x.leaves)))
-        guess = own.split(own.image(x.leaves), Vector((*duals.leaves, pull.leaves)), metric.weights)
+        guess = own.splitter(metric.weights)(
+            own.image(x.leaves), Vector((*duals.leaves, pull.leaves))
+        )
         duals = Vector((*duals.leaves, guess.duals.leaves[-1]))
     state = Iteration(smooth, own, metric, settings).run(Pair(x, duals))
     if problem.prox.is_zero:

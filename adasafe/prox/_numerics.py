@@ -86,6 +86,12 @@ def root(square: Array) -> Array:
 
 def length(x: Array, axis: Any = None) -> Array:
     """The Euclidean norm, of everything or along axes that are kept."""
+    if isinstance(axis, tuple) and len(axis) == 1 and x.shape[axis[0]] in (2, 3):
+        # As for the gradient of an image. XLA fuses this, but not a reduction.
+        parts = jnp.split(x, x.shape[axis[0]], axis[0])
+        largest = functools.reduce(jnp.maximum, (jnp.abs(frozen(part)) for part in parts))
+        unit = jnp.where(largest == 0, 1, largest)
+        return unit * root(functools.reduce(jnp.add, (squares(part, unit) for part in parts)))
     unit = unit_of(x, axis)
     return unit * root(jnp.sum(squares(x, unit), axis, keepdims=axis is not None))
 
