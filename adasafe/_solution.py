@@ -33,8 +33,9 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.CONVERGED: "x is a solution: to the given `tol`, or as near as the dtype can tell.",
     Status.MAX_ITER: (
-        "The iterations ran out. Raise `max_iter`, and check that the problem has a minimiser and f "
-        "no kinks. With a `rule`, scale the variables alike (see `precondition`), or leave the rule out."
+        "The iterations ran out. Raise `max_iter`, and check that the problem has a minimiser and "
+        "that f has no kinks. With a `rule`, scale the variables alike (see `precondition`), or "
+        "leave the rule out."
     ),
     Status.STALLED: (
         "Rounding bars further progress, or hides whether x is a solution. Start again in float64 "

@@ -166,7 +166,8 @@ def blocks(prox: PyTree, x: PyTree, name: str = "x0") -> Blocks:
     except ValueError:
         raise ValueError(
             f"`prox` has structure {jax.tree.structure(prox, is_leaf=is_part)}, which does "
-            f"not fit {name}'s {jax.tree.structure(x)}; give one prox, or one (or None) for each part."
+            f"not fit {name}'s {jax.tree.structure(x)}; give one prox, or one (or None) for each "
+            "part."
         ) from None
     return result
 

@@ -7,9 +7,9 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._api import checks, routes
-from adasafe._api import terms as with_terms
+from adasafe._api import checks, routes, solve_terms
 from adasafe._api.posing import Posed, pose
+from adasafe._api.terms import as_tuple
 from adasafe._jax import cache
 from adasafe._jax.closure import frozen
 from adasafe._jax.tree import PyTree
@@ -68,12 +68,12 @@ def solve(
     """
     options = checks.Options(rule, tol, initial_stepsize, precondition)
     limit = checks.iteration_limit(max_iter, trace)
-    terms = with_terms.as_tuple(terms, rule, initial_duals)
+    terms = as_tuple(terms, rule, initial_duals)
     f = (lambda *_: 0.0) if f is None and terms else f
     posing = functools.partial(pose, f, x0, prox, args, has_aux, options, accelerated=rule is None)
     flags = limit, int(limit) if trace else None, bool(progress)
     if terms:
-        solution = with_terms.solve(posing, terms, initial_duals, *flags)
+        solution = solve_terms.solve(posing, terms, initial_duals, *flags)
     else:
         posed, live = posing()
         solution, hints = cache.call(_solve, frozen(posed), *flags)

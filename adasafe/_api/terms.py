@@ -1,4 +1,4 @@
-"""The user's terms, checked and joined into one; and a solve with them."""
+"""The user's terms, checked and joined into one."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,20 +9,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from adasafe._api import checks, routes
-from adasafe._api.posing import Posed, captured_blocks, hoisted
+from adasafe._api import checks
+from adasafe._api.posing import captured_blocks, hoisted
 from adasafe._jax import cache, sharding, tree
-from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.node import Node, as_numbers, is_plain_data, requirements_hold
 from adasafe._jax.program import capture, with_derivative
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method.precondition import metric_for
-from adasafe._method.problem import Blocks, Problem
-from adasafe._solution import Solution, SolutionWithDuals
+from adasafe._method.problem import Blocks
 from adasafe._term import Term
-from adasafe._terms import implicit, route
-from adasafe._terms.lagrangian import Lagrangian, Terms
+from adasafe._terms.lagrangian import Terms
 from adasafe.prox._arguments import as_floats
 
 
@@ -127,58 +123,7 @@ def _nonlinear(forward: Any, shapes: PyTree) -> Array:
     def is_off(*images: PyTree) -> Array:
         u, v, both, origin = map(Vector, images)
         error = tree.norm(both + u * 1e3 - v * 700) / 1e3
-        return (tree.norm(origin) > 0) | (
-            error > tree.epsilon(u) ** 0.5 * (tree.norm(u) + tree.norm(v))
-        )
+        allowed = tree.epsilon(u) ** 0.5 * (tree.norm(u) + tree.norm(v))
+        return (tree.norm(origin) > 0) | (error > allowed)
 
     return jnp.stack(list(map(is_off, *(forward(point.leaves) for point in points))))
-
-
-def solve(
-    posing: Callable[[], tuple[Posed, Problem]],
-    terms: Sequence[Term],
-    duals: Any,
-    *options: Any,
-) -> Solution:
-    def both() -> tuple[tuple[Posed, PosedTerms], tuple[Problem, Terms]]:
-        posed, problem = posing()
-        own, live = pose_terms(terms, duals, posed.x0)
-        return (posed._replace(loss=None), own), (problem, live)
-
-    (posed, own), live = both()
-    solution, hints, weights = cache.call(_solve, *frozen((posed, own)), *options)
-    if jit_is_off():
-        with jax.disable_jit(False):
-            (posed, own), live = both()
-    if not tree.is_traced((posed.problem, own.terms)):
-        return solution
-    multipliers = Vector(solution.duals), weights
-    captured = Lagrangian(posed.problem, own.terms, *multipliers).smoothed()
-    with sharding.in_mesh_of((solution, live)):
-        site = routes.site_of(solution, hints, captured)
-        x, duals = implicit.differentiable(solution.x, Lagrangian(*live, *multipliers), site)
-        return _concluded(solution, *live, x, duals)
-
-
-def _concluded(
-    solution: Solution, problem: Problem, terms: Terms, x: PyTree, duals: PyTree
-) -> Solution:
-    objective, aux = problem.objective(x)
-    objective += terms.value(x)
-    return SolutionWithDuals(
-        **vars(solution) | {"x": x, "objective": objective, "aux": aux, "duals": duals}
-    )
-
-
-def _solve(
-    posed: Posed, own: PosedTerms, max_iter: Array, trace_length: int | None, progress: bool
-) -> tuple[Solution, routes.Hints, Vector]:
-    settings = posed.settings(max_iter=max_iter, trace_length=trace_length, progress=progress)
-    problem, x0 = posed.problem, posed.x0
-    metric = metric_for(posed.options.precondition, problem, x0)
-    settings = settings._replace(valid=settings.valid & own.valid(), metric=metric)
-    outcome, duals, weights = route.minimise(problem, own.terms, x0, own.duals, settings)
-    solution = _concluded(
-        routes.conclude(problem, outcome), problem, own.terms, outcome.x, duals.leaves
-    )
-    return solution, (outcome.metric, outcome.anchor), weights

@@ -1,7 +1,7 @@
 """Derivatives of the multipliers, from which those of x follow as for any smooth problem.
 
-A round maps y to T(y), and the solution's multipliers are its fixed point. In the variables y/√σ the
-Jacobian T′ is symmetric with eigenvalues in [0, 1], so conjugate gradients solve (I − T′)d = c.
+A round maps y to T(y), and the solution's multipliers are its fixed point. In the variables y/√σ,
+T′ is symmetric with eigenvalues in [0, 1], so conjugate gradients solve (I − T′)d = c.
 Where the multipliers are not unique that system is singular, but x has no part in its null space.
 """
 

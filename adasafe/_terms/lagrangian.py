@@ -56,6 +56,11 @@ class Terms(NamedTuple):
 
         return split
 
+    def residual(self, point: Point, subgradient: Vector, split: Split) -> Array:
+        """Of stationarity and feasibility together, for a subgradient of g."""
+        slack = Vector(point.grad) + subgradient + Vector(self.adjoint(split.duals.leaves, point.x))
+        return jnp.hypot(tree.norm(slack), tree.norm(split.violation))
+
     def has_value(self, image: Vector) -> bool:
         lacks = self.h.map(lambda part, v: bool(part) and penalty_of(part, v) is None, image.leaves)
         return not any(jax.tree.leaves(lacks))

@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import loop, tree
+from adasafe._jax import kernel, loop, tree
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector, dots
 from adasafe._method import driver, progress, retry, stopping
 from adasafe._method.curvature import Curvature
 from adasafe._method.driver import BURST, Settings
+from adasafe._method.measure import Point
 from adasafe._method.problem import Blocks
 from adasafe._solution import Trace
 from adasafe._terms.lagrangian import Gap, Split, Terms
@@ -26,7 +27,7 @@ from adasafe._terms.metrics import Dense, Diagonal
 
 RELAXATION = 1.45  # below the 1.5 at which the iteration may cycle
 MARGIN = 1.05  # of c, over what a step was seen to need
-RESTART = 0.2  # the fall of the residual after which σ is set again, or else
+RESTART = 0.2  # the fall of a step's length after which σ is set again, or else
 EPOCH = 0.36  # the share of all iterations
 MOST_CHANGE = 100  # of σ at a time
 MAX_FAILURES = 20
@@ -58,7 +59,7 @@ class State(NamedTuple):
     now: Pair
     anchor: Pair  # where σ was last set
     since: Array  # iterations from there
-    first_change: Array  # the length of the first step from there that was looked at
+    first_change: Array  # the square of the first step from there that was looked at
     sigma: Array
     first_sigma: Array
     stiffness: Array  # c
@@ -121,8 +122,7 @@ class Iteration(NamedTuple):
         return jnp.where(self.metric.curved, 1, state.sigma), state.sigma
 
     def _first_sigma(self, x: Vector) -> Array:
-        """1, unless f has no curvature to give the units. Then the objective's change on the way to
-        where h is least, over the square of that way."""
+        """Where no curvature gives the units: the objective's change on the way to h's minimum."""
         problem, terms, weights = self.curvature.problem, self.terms, self.metric.weights
         image, one = terms.image(x.leaves), jnp.ones((), tree.real_dtype(x))
         way = terms.prox(image, image.ones() * retry.ceiling(one) ** 0.5) - image
@@ -135,9 +135,8 @@ class Iteration(NamedTuple):
             return jnp.stack([tree.like(value, one) for value in values])
 
         changes = jnp.abs(parts(there.leaves) - parts(x.leaves))
-        sigma = tree.ratio(
-            jnp.sum(jnp.where(changes < jnp.inf, changes, 0)), tree.like(way @ (way * weights), one)
-        )
+        change = jnp.sum(jnp.where(changes < jnp.inf, changes, 0))
+        sigma = tree.ratio(change, tree.like(way @ (way * weights), one))
         return jnp.where(~self.metric.curved & (sigma > 0) & (sigma < jnp.inf), sigma, 1)
 
     def _stepper(self, state: State) -> Callable[[Pair], _Step]:
@@ -174,16 +173,17 @@ class Iteration(NamedTuple):
             return self._relaxed(old, advance(pair), old.since + k)
 
         step = advance(jax.lax.fori_loop(jnp.int32(0), jnp.int32(BURST - 1), bare, old.now))
-        new, needed, change = self._looked_at(old, step)
+        point = self.curvature.problem.evaluate(step.x.leaves)
+        split = step.split._replace(image=self.terms.image(step.x.leaves))
+        needed, change, fog = self._measured(old, step, point, split)
+        new = self._judged(old, point, step.subgradient, split, change, fog)
+        needed = jnp.where(jnp.isfinite(needed + new.residual + point.value), needed, jnp.inf)
         too_soft, sound = needed > old.stiffness, needed < 2 * old.stiffness
-        since = old.since + BURST
+
+        since, end = old.since + BURST, Pair(step.x, split.duals)
         first_change = jnp.where(old.since == 0, change, old.first_change)
-        restarts = (
-            too_soft
-            | (change < RESTART * first_change)
-            | (since >= EPOCH * new.num_iter.astype(change.dtype))
-        )
-        end = Pair(step.x, step.split.duals)
+        is_long = tree.like(since, change) >= EPOCH * tree.like(new.num_iter, change)
+        restarts = too_soft | is_long | (change < RESTART**2 * first_change)
         new = new._replace(
             now=tree.where(restarts, end, self._relaxed(old, step, since - 1)),
             anchor=tree.where(restarts, end, old.anchor),
@@ -192,77 +192,62 @@ class Iteration(NamedTuple):
             sigma=jnp.where(restarts, self._balanced(old, end), old.sigma),
         )
         withdrawn = old._replace(failures=old.failures + 1, num_grad=new.num_grad)
-        stiffness = jnp.where(needed < jnp.inf, MARGIN * needed, 5 * old.stiffness)
+        raised = jnp.where(needed < jnp.inf, MARGIN * needed, old.stiffness / retry.BACK_OFF)
         # What was needed far from the solution may not be near it.
         eased = jnp.where(restarts, jnp.maximum(old.stiffness / 1.2, MARGIN), old.stiffness)
-        new = tree.where(sound, new, withdrawn)._replace(
-            stiffness=jnp.where(sound & ~too_soft, eased, stiffness)
-        )
+        stiffness = jnp.where(too_soft, raised, eased)
+        new = tree.where(sound, new, withdrawn)._replace(stiffness=stiffness)
         return tree.where(self._is_running(old), new, old)
 
-    def _looked_at(self, old: State, step: _Step) -> tuple[State, Array, Array]:
-        """Also returns the c that the step needed, and its length in the metric."""
-        problem, terms, x, duals = self.curvature.problem, self.terms, step.x, step.split.duals
-        weights, point = self.metric.weights * old.sigma, problem.evaluate(x.leaves)
-        split = step.split._replace(image=terms.image(x.leaves))
-        dx, dy, moved = x - step.start.x, duals - step.start.y, step.split.image - split.image
-        (in_f, in_terms), sizes = self.metric.squares(dx), self.metric.squares(x)
+    def _measured(self, old: State, step: _Step, point: Point, split: Split) -> tuple[Array, ...]:
+        """The c that the step needed; and in the metric, its square and that of rounding."""
+        weights, duals, (a, b) = self.metric.weights * old.sigma, split.duals, self._factors(old)
+        dx, dy, moved = step.x - step.start.x, duals - step.start.y, step.split.image - split.image
+        square, size = (a * f + b * terms for f, terms in map(self.metric.squares, (dx, step.x)))
         on_y = dots(
             moved=(moved, moved * weights),
             both=(moved, dy),
             dy=(dy, dy / weights),
             y=(duals, duals / weights),
         )
-        a, b = self._factors(old)
-        square = a * in_f + b * in_terms
-        fog = tree.epsilon(x) ** 2 * (a * sizes[0] + b * sizes[1] + on_y["y"])
-        needed = tree.ratio(
-            dx @ (Vector(point.grad) - step.grad) + on_y["moved"], square + 1e4 * fog
-        )
+        fog = tree.epsilon(dx) ** 2 * (size + on_y["y"])
+        bent = dx @ (Vector(point.grad) - step.grad) + on_y["moved"]
         change = jnp.abs(old.stiffness * square - 2 * on_y["both"] + on_y["dy"])
+        return tree.ratio(bent, square + 1e4 * fog), change, fog
 
-        slack = (
-            Vector(point.grad) + step.subgradient + Vector(terms.adjoint(duals.leaves, x.leaves))
-        )
-        residual = jnp.hypot(tree.norm(slack), tree.norm(split.violation))
-        _, gap, penalty = Gap.of(terms, split)
-        penalty += problem.prox.penalty(x.leaves)
-        # The rounds accept ten times this gap. A step is about its root, over a thousand of them.
+    def _judged(
+        self, old: State, point: Point, subgradient: Vector, split: Split, change: Array, fog: Array
+    ) -> State:
+        residual = self.terms.residual(point, subgradient, split)
+        _, gap, penalty = Gap.of(self.terms, split)
+        penalty += self.curvature.problem.prox.penalty(point.x)
+        # Many steps like this one are still to come, and the aim leaves the rounds room for that.
         error = tree.ratio(gap + 1e3 * change, stopping.height(point.value, penalty), jnp.inf)
-        solved = error <= stopping.accuracy(x).at_worst / 10
-        answer = Answer(x, step.subgradient, split, weights, residual, error)
+        solved = error <= stopping.accuracy(point.x).at_worst / 10
+        weights = self.metric.weights * old.sigma
+        answer = Answer(Vector(point.x), subgradient, split, weights, residual, error)
         if self.settings.tol is not None:
             error, solved = residual, residual <= self.settings.tol
-        num_iter, num_grad = old.num_iter + BURST, old.num_grad + BURST + 1
-        trace = old.trace
+        num_iter, num_grad, trace = old.num_iter + BURST, old.num_grad + BURST + 1, old.trace
         if trace is not None:
-            entry = Trace(
-                residual, old.stepsize, jnp.asarray(jnp.inf), point.value + penalty, num_grad
-            )
-            trace = driver.record(
-                trace, old.num_iter + jnp.arange(BURST, dtype=jnp.int32), entry, jnp.array(True)
-            )
+            objective, rows = point.value + penalty, old.num_iter + kernel.positions(BURST)
+            entry = Trace(residual, old.stepsize, jnp.asarray(jnp.inf), objective, num_grad)
+            trace = driver.record(trace, rows, entry, jnp.array(True))
         better = error < 0.9 * old.least
-        return (
-            old._replace(
-                answer=answer,
-                least=jnp.where(better, error, old.least),
-                least_at=jnp.where(better, num_iter, old.least_at),
-                solved=solved | (change <= fog),
-                num_iter=num_iter,
-                num_grad=num_grad,
-                trace=trace,
-            ),
-            jnp.where(jnp.isfinite(needed + residual + point.value), needed, jnp.inf),
-            jnp.sqrt(change),
+        return old._replace(
+            answer=answer,
+            least=jnp.where(better, error, old.least),
+            least_at=jnp.where(better, num_iter, old.least_at),
+            solved=solved | (change <= fog),
+            num_iter=num_iter,
+            num_grad=num_grad,
+            trace=trace,
         )
 
     def _balanced(self, old: State, end: Pair) -> Array:
         dx, dy = end.x - old.anchor.x, end.y - old.anchor.y
-        wanted = jnp.sqrt(
-            tree.ratio(dy @ (dy / self.metric.weights), self.metric.squares(dx)[1], jnp.inf)
-        )
-        return jnp.clip(wanted, old.sigma / MOST_CHANGE, old.sigma * MOST_CHANGE)
+        square = tree.ratio(dy @ (dy / self.metric.weights), self.metric.squares(dx)[1], jnp.inf)
+        return jnp.clip(jnp.sqrt(square), old.sigma / MOST_CHANGE, old.sigma * MOST_CHANGE)
 
 
 def has_diverged(state: State) -> Array:

@@ -43,10 +43,8 @@ def finish(
         spent = now.outcome.num_grad.astype(jnp.float32) > budget + 1000
         return (now.outcome.status == RUNNING) & (now.outcome.num_iter < settings.max_iter) & ~spent
 
-    zero, unknown = (
-        jnp.zeros((), jnp.int32),
-        jnp.full(len(start.duals.leaves), jnp.inf, outcome.residual.dtype),
-    )
+    zero = jnp.zeros((), jnp.int32)
+    unknown = jnp.full(len(start.duals.leaves), jnp.inf, outcome.residual.dtype)
     if settings.tol is None:
         hopeless = examine(start, Vector(outcome.x), start.weights).hopeless
         hopeless &= (outcome.status == RUNNING) & (outcome.num_iter > 0)

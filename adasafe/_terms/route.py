@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 
 from adasafe._jax import loop, sharding, tree
 from adasafe._jax.tree import PyTree
@@ -13,10 +12,11 @@ from adasafe._method import driver
 from adasafe._method.curvature import Curvature
 from adasafe._method.driver import Outcome, Settings
 from adasafe._method.face import Anchor
-from adasafe._method.problem import Blocks, Problem
+from adasafe._method.measure import Point
+from adasafe._method.problem import Problem
 from adasafe._method.stopping import RUNNING
 from adasafe._solution import Status
-from adasafe._terms import metrics, primal_dual, rounds
+from adasafe._terms import folded, metrics, primal_dual, rounds
 from adasafe._terms.lagrangian import Lagrangian, Terms
 from adasafe._terms.primal_dual import Iteration, Pair
 
@@ -35,32 +35,9 @@ def minimise(
     problem: Problem, terms: Terms, x: PyTree, duals: PyTree, settings: Settings
 ) -> tuple[Outcome, Vector, Vector]:
     """Also returns the duals, and the weights of the last Lagrangian."""
-    point, size = problem.evaluate(x), _flat_size((x, problem, terms), x)
-    finite = jnp.isfinite(
-        point.value + tree.norm(point.grad) + tree.norm(terms.image(x) + Vector(duals))
-    )
-    settings = settings._replace(valid=settings.valid & finite)
-    curvature, now = Curvature.of(problem, x), _begin(Vector(x), Vector(duals), settings)
-    share = settings.max_iter - settings.max_iter // 4  # the rest is for the rounds
-
-    if size is None or size > DENSE_AT_ONCE:
-        # Where a dense metric can follow, spend about as much as it would cost first.
-        own = share if size is None else jnp.minimum(share, 2 * size)
-        metric = metrics.diagonal(curvature, terms, point, settings.metric)
-        iteration = Iteration(curvature, terms, metric, settings._replace(max_iter=own))
-        now = _after(now, iteration.run(Pair(Vector(x), now.duals)), metric.weights, settings)
-    if size is not None:
-
-        def in_dense_metric(now: _Progress) -> _Progress:
-            return _dense(
-                curvature, terms, now, settings._replace(max_iter=share - now.outcome.num_iter)
-            )
-
-        now = (
-            in_dense_metric(now)
-            if size <= DENSE_AT_ONCE
-            else sharding.apply_if(~now.settled, in_dense_metric, now)
-        )
+    point = problem.evaluate(x)
+    sizes = point.value + tree.norm(point.grad) + tree.norm(terms.image(x) + Vector(duals))
+    settings = settings._replace(valid=settings.valid & jnp.isfinite(sizes))
 
     def finish(now: _Progress) -> tuple[Outcome, Vector, Vector]:
         # The iteration can leave f's domain; the rounds cannot start outside it.
@@ -69,25 +46,43 @@ def minimise(
         outcome = outcome if settings.tol is None else outcome._replace(anchor=None)
         return rounds.finish(Lagrangian(problem, terms, now.duals, now.weights), outcome, settings)
 
-    outcome, *multipliers = loop.in_turn_on_cpu(finish, now)
+    near = _approach(Curvature.of(problem, x), terms, point, Vector(duals), settings)
+    outcome, duals, weights = loop.in_turn_on_cpu(finish, near)
     accepted = jnp.where(outcome.status == int(Status.CONVERGED), outcome.residual, 0)
     tol = tree.like(accepted if settings.tol is None else settings.tol, accepted)
-    return outcome._replace(tol=tol), *multipliers  # type: ignore[return-value]
+    return outcome._replace(tol=tol), duals, weights
 
 
-def _flat_size(arrays: PyTree, x: PyTree) -> int | None:
+def _approach(
+    curvature: Curvature, terms: Terms, point: Point, duals: Vector, settings: Settings
+) -> _Progress:
+    x, size = Vector(point.x), _dense_size(point.x, (curvature.problem, terms))
+    share = settings.max_iter - settings.max_iter // 4  # the rest is for the rounds
+
+    def in_dense_metric(now: _Progress) -> _Progress:
+        own = settings._replace(max_iter=share - now.outcome.num_iter)
+        start = Pair(Vector(now.outcome.x), now.duals)
+        return _after(now, *folded.run(curvature, terms, start, own), settings)
+
+    now = _begin(x, duals, settings)
+    if size is not None and size <= DENSE_AT_ONCE:
+        return in_dense_metric(now)
+    # Where a dense metric can follow, first spend about as much as it would cost.
+    own = settings._replace(max_iter=share if size is None else jnp.minimum(share, 2 * size))
+    metric = metrics.diagonal(curvature, terms, point, settings.metric)
+    state = Iteration(curvature, terms, metric, own).run(Pair(x, duals))
+    now = _after(now, state, metric.weights, settings)
+    return now if size is None else sharding.apply_if(~now.settled, in_dense_metric, now)
+
+
+def _dense_size(x: PyTree, data: PyTree) -> int | None:
     """The number of unknowns, if they suit a dense metric."""
-    size, dtypes = (
-        f(jax.tree.leaves(x))
-        for f in (lambda v: sum(a.size for a in v), lambda v: {a.dtype for a in v})
-    )
-    is_plain = (
-        len(dtypes) == 1 and dtypes.pop().kind == "f" and not jax.export.is_symbolic_dim(size)
-    )
-    is_here = not sharding.is_spread(
-        [leaf for leaf in jax.tree.leaves(arrays) if isinstance(leaf, jax.Array)]
-    )
-    return size if is_plain and is_here and 0 < size <= DENSE_AT_MOST else None
+    size, dtype = sum(leaf.size for leaf in jax.tree.leaves(x)), tree.real_dtype(x)
+    arrays = [leaf for leaf in jax.tree.leaves((x, data)) if isinstance(leaf, jax.Array)]
+    if jax.export.is_symbolic_dim(size) or sharding.is_spread(arrays):
+        return None
+    is_real = all(leaf.dtype == dtype for leaf in jax.tree.leaves(x))
+    return size if is_real and 0 < size <= DENSE_AT_MOST else None
 
 
 def _begin(x: Vector, duals: Vector, settings: Settings) -> _Progress:
@@ -105,54 +100,6 @@ def _begin(x: Vector, duals: Vector, settings: Settings) -> _Progress:
         anchor=Anchor(x, x.zeros(), x.ones()),
     )
     return _Progress(outcome, duals, duals.ones(), ~settings.valid)
-
-
-def _dense(curvature: Curvature, terms: Terms, old: _Progress, settings: Settings) -> _Progress:
-    """That metric has no prox, so g becomes one more term, and x that term's nearest point."""
-    problem, x, count = curvature.problem, Vector(old.outcome.x), len(old.duals.leaves)
-    point, duals, own = problem.evaluate(x.leaves), old.duals, terms
-    if not problem.prox.is_zero:
-        own = Terms(
-            Partial(_with_x, terms),
-            Partial(_plus_last, terms),
-            Blocks((*terms.h.parts, problem.prox.parts)),
-        )
-    smooth = curvature._replace(problem=problem._replace(prox=Blocks(None)))
-    metric = metrics.dense(smooth, own, point)
-    if not problem.prox.is_zero:  # the subgradient that comes nearest to balancing the rest
-        pull = -(Vector(point.grad) + Vector(terms.adjoint(duals.leaves, x.leaves)))
-        guess = own.splitter(metric.weights)(
-            own.image(x.leaves), Vector((*duals.leaves, pull.leaves))
-        )
-        duals = Vector((*duals.leaves, guess.duals.leaves[-1]))
-    state = Iteration(smooth, own, metric, settings).run(Pair(x, duals))
-    if problem.prox.is_zero:
-        return _after(old, state, metric.weights, settings)
-
-    def of_terms(vector: Vector) -> Vector:
-        return Vector(vector.leaves[:count])
-
-    split = state.answer.split
-    x, subgradient = Vector(split.nearest.leaves[-1]), Vector(split.duals.leaves[-1])
-    split = type(split)(terms.image(x.leaves), of_terms(split.nearest), of_terms(split.duals))
-    slack = (
-        Vector(problem.evaluate(x.leaves).grad)
-        + subgradient
-        + Vector(terms.adjoint(split.duals.leaves, x.leaves))
-    )
-    residual = jnp.hypot(tree.norm(slack), tree.norm(split.violation))
-    answer = primal_dual.Answer(
-        x, subgradient, split, of_terms(state.answer.weights), residual, state.answer.error
-    )
-    return _after(old, state._replace(answer=answer), of_terms(metric.weights), settings)
-
-
-def _with_x(terms: Terms, x: PyTree) -> PyTree:
-    return *terms.forward(x), x
-
-
-def _plus_last(terms: Terms, duals: PyTree, x: PyTree) -> PyTree:
-    return tree.add(terms.adjoint(duals[:-1], x), duals[-1])
 
 
 def _after(

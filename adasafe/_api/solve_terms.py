@@ -1,0 +1,71 @@
+"""A solve with terms, from its posed arguments to its `Solution`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+from adasafe._api import routes
+from adasafe._api.posing import Posed
+from adasafe._api.terms import PosedTerms, pose_terms
+from adasafe._jax import cache, sharding, tree
+from adasafe._jax.closure import frozen, jit_is_off
+from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
+from adasafe._method.precondition import metric_for
+from adasafe._method.problem import Problem
+from adasafe._solution import Solution, SolutionWithDuals
+from adasafe._term import Term
+from adasafe._terms import implicit, route
+from adasafe._terms.lagrangian import Lagrangian, Terms
+
+
+def solve(
+    posing: Callable[[], tuple[Posed, Problem]],
+    terms: Sequence[Term],
+    duals: Any,
+    *options: Any,
+) -> Solution:
+    def both() -> tuple[tuple[Posed, PosedTerms], tuple[Problem, Terms]]:
+        posed, problem = posing()
+        own, live = pose_terms(terms, duals, posed.x0)
+        return (posed._replace(loss=None), own), (problem, live)
+
+    (posed, own), live = both()
+    solution, hints, weights = cache.call(_solve, *frozen((posed, own)), *options)
+    if jit_is_off():
+        with jax.disable_jit(False):
+            (posed, own), live = both()
+    if not tree.is_traced((posed.problem, own.terms)):
+        return solution
+    multipliers = Vector(solution.duals), weights
+    captured = Lagrangian(posed.problem, own.terms, *multipliers).smoothed()
+    with sharding.in_mesh_of((solution, live)):
+        site = routes.site_of(solution, hints, captured)
+        x, duals = implicit.differentiable(solution.x, Lagrangian(*live, *multipliers), site)
+        return _concluded(solution, *live, x, duals)
+
+
+def _concluded(
+    solution: Solution, problem: Problem, terms: Terms, x: PyTree, duals: PyTree
+) -> Solution:
+    objective, aux = problem.objective(x)
+    objective += terms.value(x)
+    return SolutionWithDuals(
+        **vars(solution) | {"x": x, "objective": objective, "aux": aux, "duals": duals}
+    )
+
+
+def _solve(
+    posed: Posed, own: PosedTerms, max_iter: Array, trace_length: int | None, progress: bool
+) -> tuple[Solution, routes.Hints, Vector]:
+    settings = posed.settings(max_iter=max_iter, trace_length=trace_length, progress=progress)
+    problem, x0 = posed.problem, posed.x0
+    metric = metric_for(posed.options.precondition, problem, x0)
+    settings = settings._replace(valid=settings.valid & own.valid(), metric=metric)
+    outcome, duals, weights = route.minimise(problem, own.terms, x0, own.duals, settings)
+    solution = _concluded(
+        routes.conclude(problem, outcome), problem, own.terms, outcome.x, duals.leaves
+    )
+    return solution, (outcome.metric, outcome.anchor), weights
