@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._jax import tree
+from adasafe._jax import inert, tree
 from adasafe._jax.node import STATIC, Node
 from adasafe._jax.tree import PyTree
 from adasafe.losses import _design as design
@@ -78,7 +78,7 @@ class _Matrix(Node):
         self._set(matrix=jnp.asarray(A) if is_dense_complex else design.as_design(A))
 
     def __call__(self, x: PyTree) -> Array:
-        A = self.matrix
+        A, x = self.matrix, inert.hidden(x)
         if not (isinstance(x, Array) and x.ndim == 2 and len(x) == A.shape[1]):
             x = ravel(x)[0]
         if len(x) != A.shape[1]:
@@ -104,4 +104,4 @@ class _Differences(Node):
             axes = range(leaf.ndim) if self.axes is None else axes_of(leaf, self.axes)
             return jnp.stack([along(leaf, axis) for axis in axes] or [jnp.zeros_like(leaf)])
 
-        return jax.tree.map(gradient, x)
+        return jax.tree.map(gradient, inert.hidden(x))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.special
+import scipy.stats
 from jax.experimental import sparse
 from numpy.testing import assert_allclose
 
@@ -31,7 +32,20 @@ B = rng.standard_normal((12, 3))
         (losses.Logistic, (b > 0,), lambda z: np.logaddexp(0, -np.sign(b) * z)),
         (losses.Logistic, (np.sign(b),), lambda z: np.logaddexp(0, -np.sign(b) * z)),
         (losses.Logistic, (1 * (b > 0),), lambda z: np.logaddexp(0, -np.sign(b) * z)),
+        (losses.SquaredHinge, (b > 0,), lambda z: np.maximum(1 - np.sign(b) * z, 0) ** 2),
         (losses.Poisson, (counts,), lambda z: np.exp(z) - counts * z),
+        (
+            losses.Gamma,
+            (abs(b),),
+            lambda z: -np.log(abs(b)) - 1 - scipy.stats.expon.logpdf(abs(b), scale=np.exp(z)),
+        ),
+        (
+            losses.NegativeBinomial,
+            (counts, 0.5),
+            lambda z: (
+                np.log(counts + 1) - scipy.stats.nbinom.logpmf(counts, 2, 2 / (2 + np.exp(z)))
+            ),
+        ),
         (
             losses.Multinomial,
             (counts,),
@@ -42,9 +56,9 @@ B = rng.standard_normal((12, 3))
 def test_value_and_gradient(kind, targets, terms):
     outputs = (3,) if kind is losses.Multinomial else targets[0].shape[1:]
     point = np.random.default_rng(1).standard_normal((8, *outputs))
-    formula = lambda x: weights @ terms(A @ x[:-1] + x[-1])
+    formula = lambda x: weights @ terms(((A @ x[:-1] + x[-1]).T + B[:, 0]).T)
     for matrix in (A, scipy.sparse.csr_array(A)):
-        loss = kind(matrix, *targets, weights=weights, intercept=True)
+        loss = kind(matrix, *targets, weights=weights, intercept=True, offset=B[:, 0])
         value, grad = jax.jit(jax.value_and_grad(lambda x, f: f((x[:-1], x[-1]))))(point, loss)
         assert value == pytest.approx(formula(point))
         assert_allclose(grad, finite_difference(formula, point), atol=1e-6, rtol=1e-7)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe._jax import tree
+from adasafe._jax import inert, tree
 from adasafe._jax.node import STATIC, Node, Requirement, as_numbers, non_negative, positive
 from adasafe._jax.tree import PyTree
 from adasafe._method.problem import Blocks
@@ -102,8 +102,10 @@ def iteration_limit(max_iter: Any, trace: bool) -> Any:
 
 
 def unknowns(x0: PyTree) -> PyTree:
-    """x0 as arrays of single or double precision, none weakly typed, in the user's structure."""
-    x = jax.tree.map(lambda leaf: as_floats(as_numbers("x0", leaf)), x0)
+    """x0 as arrays of single or double precision, none weakly typed, with other leaves hidden."""
+    x = inert.hidden(x0)
+    x = x if jax.tree.leaves(x) else x0  # which then is refused by name
+    x = jax.tree.map(lambda leaf: as_floats(as_numbers("x0", leaf)), x)
     x = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), x)
     if not jax.tree.leaves(x):
         raise ValueError("`x0` holds no arrays; pass the starting point, such as jnp.zeros(n).")
@@ -124,7 +126,7 @@ class Objective(Node):
     has_aux: bool = dataclasses.field(metadata=STATIC)
 
     def __call__(self, x: PyTree) -> tuple[Array, Any]:
-        output, has_aux = self.f(x, *self.args), self.has_aux
+        output, has_aux = self.f(inert.shown(x), *self.args), self.has_aux
         is_pair = isinstance(output, tuple | list) and len(output) == 2
         if has_aux and not is_pair:
             raise TypeError("`has_aux` is set, so `f` must return a pair (value, aux).")
@@ -152,7 +154,9 @@ def blocks(prox: PyTree, x: PyTree, name: str = "x0") -> Blocks:
     def is_part(node: Any) -> bool:
         return node is None or (callable(node) and type(node) not in containers)
 
-    def convert(part: Any) -> Prox | None:
+    def convert(part: Any, x: PyTree) -> Prox | None:
+        if not jax.tree.leaves(x):
+            return None
         if not is_part(part):
             raise TypeError(
                 "`prox` must be None, a callable prox(v, stepsize) such as prox.L1(0.1), or a "
@@ -160,16 +164,15 @@ def blocks(prox: PyTree, x: PyTree, name: str = "x0") -> Blocks:
             )
         return None if part is None else as_prox(part, static=False)
 
-    result = Blocks(jax.tree.map(convert, prox, is_leaf=is_part))
     try:
-        result.map(lambda *_: None, x)
+        jax.tree.map(lambda *_: None, prox, x, is_leaf=is_part)
     except ValueError:
         raise ValueError(
             f"`prox` has structure {jax.tree.structure(prox, is_leaf=is_part)}, which does "
             f"not fit {name}'s {jax.tree.structure(x)}; give one prox, or one (or None) for each "
             "part."
         ) from None
-    return result
+    return Blocks(jax.tree.map(convert, prox, x, is_leaf=is_part))
 
 
 def prox_output(prox: Prox, x: PyTree, stepsize: PyTree) -> PyTree:

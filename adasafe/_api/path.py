@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from adasafe import prox as catalogue
 from adasafe._api import checks, routes
 from adasafe._api.posing import Posed, pose
-from adasafe._jax import cache, sharding, tree
+from adasafe._jax import cache, inert, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.node import as_numbers, positive
 from adasafe._jax.tree import PyTree
@@ -78,7 +78,7 @@ def solve_path(
             return routes.with_derivatives(solution, hints, *problems)
 
         solutions = jax.vmap(tie)(used, solutions, hints)
-    path = SolutionPath(**vars(solutions), strengths=used)
+    path = SolutionPath(**vars(solutions) | {"x": inert.shown(solutions.x)}, strengths=used)
     routes.warn_unless_converged(path)
     return path
 

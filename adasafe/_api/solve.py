@@ -1,5 +1,6 @@
 """`solve`: one problem, from its arguments to its `Solution`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 from adasafe._api import checks, routes, solve_terms
 from adasafe._api.posing import Posed, pose
 from adasafe._api.terms import as_tuple
-from adasafe._jax import cache
+from adasafe._jax import cache, inert
 from adasafe._jax.closure import frozen
 from adasafe._jax.tree import PyTree
 from adasafe._solution import Solution
@@ -42,7 +43,8 @@ def solve(
 
     Args:
         f: `f(x, *args)`, a real scalar; or one of `adasafe.losses`. With `terms`, None is zero.
-        x0: The starting point, any pytree of arrays. The solution has its structure and dtypes.
+        x0: The starting point, any pytree. The solution has its structure and dtypes, and its
+            leaves that are no numbers.
         prox: None for g = 0, one of `adasafe.prox`, a callable `prox(v, stepsize)`, or a pytree
             of those that is a prefix of `x0`.
         terms: A `Term` for each h(Lx).
@@ -69,8 +71,8 @@ def solve(
     options = checks.Options(rule, tol, initial_stepsize, precondition)
     limit = checks.iteration_limit(max_iter, trace)
     terms = as_tuple(terms, rule, initial_duals)
-    f = (lambda *_: 0.0) if f is None and terms else f
-    posing = functools.partial(pose, f, x0, prox, args, has_aux, options, accelerated=rule is None)
+    smooth: Any = (lambda *_: 0.0) if f is None and terms else f
+    posing = functools.partial(pose, smooth, x0, prox, args, has_aux, options, rule is None)
     flags = limit, int(limit) if trace else None, bool(progress)
     if terms:
         solution = solve_terms.solve(posing, terms, initial_duals, *flags)
@@ -81,7 +83,7 @@ def solve(
             problems = routes.problems_to_tie(posed, live, posing)
             solution = routes.with_derivatives(solution, hints, *problems)
     routes.warn_unless_converged(solution)
-    return solution
+    return dataclasses.replace(solution, x=inert.shown(solution.x))
 
 
 def _solve(

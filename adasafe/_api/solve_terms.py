@@ -52,9 +52,8 @@ def _concluded(
 ) -> Solution:
     objective, aux = problem.objective(x)
     objective += terms.value(x)
-    return SolutionWithDuals(
-        **vars(solution) | {"x": x, "objective": objective, "aux": aux, "duals": duals}
-    )
+    changes: dict[str, Any] = {"x": x, "objective": objective, "aux": aux, "duals": duals}
+    return SolutionWithDuals(**vars(solution) | changes)
 
 
 def _solve(

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from adasafe._api import checks
 from adasafe._api.posing import captured_blocks, hoisted
-from adasafe._jax import cache, sharding, tree
+from adasafe._jax import cache, inert, sharding, tree
 from adasafe._jax.node import Node, as_numbers, is_plain_data, requirements_hold
 from adasafe._jax.program import capture, with_derivative
 from adasafe._jax.tree import PyTree
@@ -43,7 +43,9 @@ class _Operators(Node):
     each: tuple[Any, ...]
 
     def __call__(self, x: PyTree) -> PyTree:
-        return tuple(x if L is None else as_floats(L(x)) for L in self.each)
+        return tuple(
+            x if L is None else as_floats(inert.hidden(L(inert.shown(x)))) for L in self.each
+        )
 
 
 def _forward(operators: Callable[..., PyTree], x: PyTree) -> PyTree:

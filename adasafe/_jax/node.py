@@ -86,8 +86,9 @@ class Node:
 
         def unflatten(settings: tuple[Any, ...], children: Any) -> Node:
             # JAX rebuilds pytrees around placeholders, which the constructor's checks would refuse.
+            # A stored structure may lack the last fields, which then have their defaults.
             node = object.__new__(cls)
-            vars(node).update(zip(static + dynamic, (*settings, *children), strict=True))
+            vars(node).update(zip(static + dynamic, (*settings, *children), strict=False))
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -15,7 +15,7 @@ def compressed(loss: Loss, solves: int) -> Loss:
     """By a QR factorisation, which unlike a Gram matrix keeps the digits of the data."""
     if not loss.is_quadratic or isinstance(loss.A, design.Sparse):
         return loss
-    (rows, columns), targets = loss.A.shape, loss.b.reshape(len(loss.b), -1)
+    (rows, columns), targets = loss.A.shape, -loss.shifted(-loss.b).reshape(len(loss.b), -1)
     few = 1 + columns + targets.shape[1]
     if rows < 4 * few or few > COLUMNS_PER_SOLVE * (solves - 1):
         return loss
@@ -33,4 +33,4 @@ def compressed(loss: Loss, solves: int) -> Loss:
 
     table, weight = gram.in_double(factorised)
     b = table[:, columns:].reshape(few, *loss.b.shape[1:])
-    return loss.with_fields(A=table[:, :columns], b=b, weights=jnp.full(few, weight))
+    return loss.with_fields(A=table[:, :columns], b=b, weights=jnp.full(few, weight), offset=None)

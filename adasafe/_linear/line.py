@@ -93,7 +93,10 @@ def search(
     room = jnp.where(p != 0, (wall - x) / p, jnp.inf)
     on_x = tree.totals({"descent": -least * p, "pp": metric * p**2, "curvature": l2 * p**2})
     on_z = tree.totals(
-        {"curvature": bends.times(pz) * pz, "terms": jnp.abs(loss.weighted(loss.slopes(z)) * z)}
+        {
+            "curvature": bends.times(pz) * pz,
+            "terms": jnp.abs(loss.weighted(loss.slopes(z)) * loss.shifted(z)),
+        }
     )
     curvature, length = on_x["curvature"] + on_z["curvature"], jnp.sqrt(on_x["pp"])
 

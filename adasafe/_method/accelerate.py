@@ -87,7 +87,7 @@ def _lead_in(problem: Problem, state: State, settings: Settings, bar: progress.B
 
 
 def begin(state: State, judging: Array | bool, steps: int) -> Run:
-    iterate, x = state.iterate, Vector(state.x)
+    iterate, x = state.iterate, Vector(state.iterate.point.x)
     metric = x.ones()
     if iterate.metric is not None:
         metric = Vector(tree.scale(iterate.metric, metric.leaves))
@@ -144,7 +144,7 @@ class Plan(NamedTuple):
         stalled = (state.status == int(Status.STALLED)) & ~run.concluded
         converged = (state.status == int(Status.CONVERGED)) & run.receding
         state = driver.reopened(state, stalled | converged)
-        moved, x = state.num_iter > before.num_iter, Vector(state.x)
+        moved, x = state.num_iter > before.num_iter, Vector(state.iterate.point.x)
         stepsizes = before.next_stepsize / Vector(before.metric)
         subgradient = (Vector(iteration.forward_point(before)) - x) / stepsizes
         return run._replace(

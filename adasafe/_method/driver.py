@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import tree
+from adasafe._jax import inert, tree
 from adasafe._jax.tree import PyTree
 from adasafe._method import iteration, retry, stopping
 from adasafe._method.face import Anchor
@@ -30,7 +30,7 @@ class State(NamedTuple):
     @property
     def x(self) -> PyTree:
         """The current point."""
-        return self.iterate.point.x
+        return inert.shown(self.iterate.point.x)
 
     @property
     def residual(self) -> Array:

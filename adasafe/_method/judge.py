@@ -53,13 +53,14 @@ def advance(problem: Problem, settings: Settings, state: State, until: Array) ->
 
 def _judged(problem: Problem, state: State, wanted: Array) -> State:
     """Solve the problem from x, for as long as x may still turn out to be the solution."""
-    x, monitor, accuracy = Vector(state.x), state.monitor, stopping.accuracy(state.x)
+    leaves, monitor = state.iterate.point.x, state.monitor
+    x, accuracy = Vector(leaves), stopping.accuracy(leaves)
     settings = Settings(
         DEFAULT_RULE, None, state.stepsize, wanted, state.iterate.metric, COPY_ITERATIONS
     )
-    unweighted = tree.ratio(tree.norm(x), tree.norm(weigh(settings.metric, state.x)))
+    unweighted = tree.ratio(tree.norm(x), tree.norm(weigh(settings.metric, leaves)))
     plan = accelerate.Plan(
-        Curvature.of(problem, state.x), settings, monitor.start_size * unweighted, only_judges=True
+        Curvature.of(problem, leaves), settings, monitor.start_size * unweighted, only_judges=True
     )
 
     def so_far(run: accelerate.Run) -> stopping.Evidence:
@@ -91,7 +92,7 @@ def _judged(problem: Problem, state: State, wanted: Array) -> State:
     fled = (status == int(Status.NONFINITE)) & (run.state.status != int(Status.NONFINITE))
     monitor = monitor._replace(
         status=jnp.where(solved | fled, status, monitor.status),
-        best_x=tree.where(solved, state.x, monitor.best_x),
+        best_x=tree.where(solved, leaves, monitor.best_x),
         best_residual=jnp.where(solved, state.residual, monitor.best_residual),
         tol=jnp.where(
             solved, jnp.maximum(state.residual, jnp.finfo(monitor.tol.dtype).tiny), monitor.tol

@@ -1,5 +1,23 @@
 """Losses of linear models. Given one as `f`, `solve` takes a route that exploits its structure."""
 
-from adasafe.losses._catalogue import Huber, LeastSquares, Logistic, Multinomial, Poisson
+from adasafe.losses._catalogue import (
+    Gamma,
+    Huber,
+    LeastSquares,
+    Logistic,
+    Multinomial,
+    NegativeBinomial,
+    Poisson,
+    SquaredHinge,
+)
 
-__all__ = ["Huber", "LeastSquares", "Logistic", "Multinomial", "Poisson"]
+__all__ = [
+    "Gamma",
+    "Huber",
+    "LeastSquares",
+    "Logistic",
+    "Multinomial",
+    "NegativeBinomial",
+    "Poisson",
+    "SquaredHinge",
+]

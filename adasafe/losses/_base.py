@@ -1,5 +1,6 @@
 """A sum over rows of a function of the prediction z = Ax + intercept."""
 
+import contextlib
 import copy
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -10,18 +11,23 @@ import numpy as np
 from jax import Array
 
 from adasafe._jax import tree
-from adasafe._jax.node import Node, Requirement, non_negative
+from adasafe._jax.node import Node, Requirement, non_negative, positive
 from adasafe._jax.tree import PyTree
 from adasafe.losses import _design as design
+from adasafe.losses import _tables as tables
 
 TAME = 1e15  # its square is finite in float32
 
 
 class Loss(Node):
-    """Subclasses declare `A`, the targets, `weights` and `intercept`, and give the row formulas."""
+    """Subclasses declare `A`, the targets, `weights`, `intercept` and `offset`.
+
+    Their row formulas take z with the offset. The public methods take it without.
+    """
 
     _target_name: ClassVar[str] = "b"
     _target_ranks: ClassVar[tuple[int, ...]] = (1,)
+    _scalars: ClassVar[tuple[str, ...]] = ()  # the positive parameters
     is_quadratic: ClassVar[bool] = False
 
     if TYPE_CHECKING:
@@ -32,21 +38,21 @@ class Loss(Node):
         """The loss of each row, unweighted."""
         raise NotImplementedError
 
-    def slopes(self, z: Array) -> Array:
+    def _slopes(self, z: Array) -> Array:
         """Its derivative with respect to z."""
         raise NotImplementedError
 
-    def curvatures(self, z: Array) -> Array:
+    def _curvatures(self, z: Array) -> Array:
         """Its second derivative with respect to each entry of z, or a positive stand-in."""
         raise NotImplementedError
 
-    def coupling(self, z: Array) -> Array | None:
+    def _coupling(self, z: Array) -> Array | None:
         """A q for which a row's Hessian is diag(curvatures) − qqᵀ; None if it is diagonal."""
         return None
 
-    def magnitude(self, z: Array, total: Array) -> Array:
-        """The size of what was added up to make `total`, which sets its rounding error."""
-        return total
+    def _magnitudes(self, z: Array) -> Array | None:
+        """The size of what is added up in each term, if that can cancel."""
+        return None
 
     def _outputs(self, coefficients: Array) -> tuple[int, ...]:
         """The shape of one row's prediction."""
@@ -60,6 +66,11 @@ class Loss(Node):
         name = self._target_name
         if not isinstance(self.intercept, bool | np.bool_):
             raise TypeError("`intercept` must be True or False; its value is part of x.")
+        for scalar in self._scalars:
+            self._set_numbers(scalar)
+            if np.ndim(getattr(self, scalar)) != 0:
+                raise ValueError(f"`{scalar}` must be a scalar; use jax.vmap to try several.")
+        self._read_tables()
         self._set(A=design.as_design(self.A), **{name: design.as_real_array(name, self._target)})
         rows, shape = self.A.shape[0], self._target.shape
         if len(shape) not in self._target_ranks or shape[0] != rows:
@@ -74,6 +85,26 @@ class Loss(Node):
                     "weight per row."
                 )
             self._clear_missing_entries()
+        if self.offset is not None:
+            offset = design.as_real_array("offset", self.offset)
+            if offset.ndim > 2 or offset.shape[:1] not in ((), (rows,)):
+                raise ValueError(
+                    f"`offset` has shape {offset.shape} but `A` has {rows} rows; pass one entry "
+                    "per row."
+                )
+            self._set(offset=offset if offset.ndim else jnp.full(rows, offset))
+
+    def _read_tables(self) -> None:
+        """A value may be missing only where the weight is zero, or may turn out to be."""
+        if tables.is_table(self.weights):
+            self._set(weights=tables.as_array("weights", self.weights))
+        for name in ("A", self._target_name, "offset"):
+            if tables.is_table(table := getattr(self, name)):
+                is_known = np.shape(self.weights) == (len(table),) and not tree.is_traced(
+                    self.weights
+                )
+                ignored = np.asarray(self.weights) == 0 if is_known else self.weights is not None
+                self._set(**{name: tables.as_array(name, table, may_miss=ignored)})
 
     def _clear_missing_entries(self) -> None:
         """A NaN in a row of weight zero would reach the gradient, as NaN times zero."""
@@ -90,22 +121,25 @@ class Loss(Node):
             weights=jnp.where(used, jnp.nan, self.weights.astype(float)),
         )
 
-    def _counted_targets(self) -> Array:
-        """The targets, with a 1 wherever the weight is zero. Every loss accepts that value."""
+    def _counted(self, per_row: Array) -> Array:
+        """With a 1 wherever the weight is zero. Every loss accepts that value."""
         if self.weights is None:
-            return self._target
-        if tree.is_traced((self.weights, self._target)):
-            return jnp.where(self.weights == 0, jnp.ones_like(self._target), self._target)
-        with jax.ensure_compile_time_eval():
-            return jnp.where(self.weights == 0, jnp.ones_like(self._target), self._target)
+            return per_row
+        is_traced = tree.is_traced((self.weights, per_row))
+        with contextlib.nullcontext() if is_traced else jax.ensure_compile_time_eval():
+            return _replaced(self.weights == 0, per_row, 1)
+
+    def _blanked(self, rows: Array) -> Self:
+        """With zeros for the targets and offsets of these rows."""
+        fields = {self._target_name: self._target, "offset": self.offset}
+        return self.with_fields(**jax.tree.map(lambda values: _replaced(rows, values, 0), fields))
 
     def without_ignored_rows(self) -> Self:
         """The same function of x, with harmless numbers in the rows of weight zero."""
         if self.weights is None:
             return self
-        ignored, target = self.weights == 0, self._target
-        blank = jnp.where(jnp.expand_dims(ignored, range(1, target.ndim)), 0, target)
-        return self.with_fields(A=design.zeroed(self.A, ignored), **{self._target_name: blank})
+        ignored = self.weights == 0
+        return self._blanked(ignored).with_fields(A=design.zeroed(self.A, ignored))
 
     def with_fields(self, **fields: Any) -> Self:
         changed = copy.copy(self)
@@ -113,8 +147,12 @@ class Loss(Node):
         return changed
 
     def parameter_requirements(self) -> Iterator[Requirement]:
+        yield from (positive(name, getattr(self, name)) for name in self._scalars)
         if self.weights is not None:
             yield non_negative("weights", self.weights)
+        if self.offset is not None:
+            message = "`offset` must be finite; give a row with no exposure a weight of zero."
+            yield Requirement(lambda v: abs(v) < np.inf, (self._counted(self.offset),), message)
 
     def __call__(self, x: PyTree) -> Array:
         """The loss at `x`, which is `(coefficients, intercept)` if there is an intercept."""
@@ -124,16 +162,13 @@ class Loss(Node):
         if loss.weights is None:
             return loss.total(z)
         # A tame row of weight zero keeps its term, which is the derivative in that weight.
-        seen = jax.lax.stop_gradient(z)
+        seen = jax.lax.stop_gradient(loss.shifted(z))
         size = jnp.abs(jax.lax.stop_gradient(loss._terms(seen)))
         size = jnp.sum(size.reshape(len(z), -1), 1) + jnp.sum(jnp.abs(seen).reshape(len(z), -1), 1)
         wild = (loss.weights == 0) & ~(size < TAME)
-
-        def tamed(per_row: Array) -> Array:
-            return jnp.where(jnp.expand_dims(wild, range(1, per_row.ndim)), 0, per_row)
-
-        loss = loss.with_fields(**{self._target_name: tamed(loss._target)})
-        return jnp.sum(loss.weighted(tamed(loss._terms(tamed(z)))))
+        loss = loss._blanked(wild)
+        terms = loss._terms(loss.shifted(_replaced(wild, z, 0)))
+        return jnp.sum(loss.weighted(_replaced(wild, terms, 0)))
 
     def split(self, x: PyTree) -> tuple[Array, Array | None]:
         is_sequence = isinstance(x, tuple | list)
@@ -156,7 +191,7 @@ class Loss(Node):
         return coefficients, design.as_real_array("x0", x[1]).astype(coefficients.dtype)
 
     def astype(self, dtype: np.dtype) -> Self:
-        numbers = {k: v for k, v in vars(self).items() if k in ("b", "y", "delta", "weights")}
+        numbers = {k: v for k, v in vars(self).items() if k != "A" and tree.is_array(v)}
         numbers = jax.tree.map(lambda v: jnp.asarray(v, dtype), numbers)
         return self.with_fields(A=design.astype(self.A, dtype), **numbers)
 
@@ -169,10 +204,37 @@ class Loss(Node):
         z = design.matvec(self.A, coefficients)
         return z if intercept is None else z + intercept[None]
 
+    def shifted(self, z: Array) -> Array:
+        """With the offset, which `predict` leaves out so as to be linear."""
+        if self.offset is None:
+            return z
+        if self.offset.shape not in (z.shape, z.shape[:1]):
+            raise ValueError(f"`offset` has shape {self.offset.shape}; pass shape {z.shape}.")
+        return z + jnp.expand_dims(self.offset, range(self.offset.ndim, z.ndim))
+
     def total(self, z: Array) -> Array:
-        return jnp.sum(self.weighted(self._terms(z)))
+        return jnp.sum(self.weighted(self._terms(self.shifted(z))))
+
+    def slopes(self, z: Array) -> Array:
+        return self._slopes(self.shifted(z))
+
+    def curvatures(self, z: Array) -> Array:
+        return self._curvatures(self.shifted(z))
+
+    def coupling(self, z: Array) -> Array | None:
+        return self._coupling(self.shifted(z))
+
+    def magnitude(self, z: Array, total: Array) -> Array:
+        """The size of what was added up to make `total`, which sets its rounding error."""
+        sizes = self._magnitudes(self.shifted(z))
+        return total if sizes is None else jnp.sum(self.weighted(sizes))
 
     def gradient(self, z: Array, coefficients: Array) -> tuple[Array, Array | None]:
         slopes = self.weighted(self.slopes(z))
         by_intercept = jnp.sum(slopes, axis=0) if self.intercept else None
         return design.rmatvec(self.A, slopes, coefficients), by_intercept
+
+
+def _replaced(rows: Array, per_row: Array, value: int) -> Array:
+    marked = jnp.expand_dims(rows, range(1, per_row.ndim))
+    return jnp.where(marked, jnp.full_like(per_row, value), per_row)

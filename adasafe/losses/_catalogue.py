@@ -1,7 +1,8 @@
 """The losses. Each is a sum over the rows of `A`, not a mean, and is computed in x's dtype.
 
-`A` is an array, a SciPy sparse matrix or a `BCOO`. `weights` multiplies each row's term. With
-`intercept=True`, x is `(coefficients, intercept)`.
+`A` is an array, a data frame, a SciPy sparse matrix or a `BCOO`. `weights` multiplies each row's
+term, and `offset` is added to its prediction. With `intercept=True`, x is
+`(coefficients, intercept)`.
 """
 
 import dataclasses
@@ -18,6 +19,10 @@ from adasafe._jax.node import STATIC, Requirement, non_negative, positive
 from adasafe.losses._base import Loss
 
 
+def _optional(default: Any = None, **more: Any) -> Any:
+    return dataclasses.field(default=default, kw_only=True, **more)
+
+
 class LeastSquares(Loss):
     """½‖Ax − b‖². A `b` with several columns fits several outputs, and x has as many.
 
@@ -27,18 +32,19 @@ class LeastSquares(Loss):
 
     A: Any
     b: Any
-    weights: Any = dataclasses.field(default=None, kw_only=True)
-    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+    weights: Any = _optional()
+    intercept: bool = _optional(False, metadata=STATIC)
+    offset: Any = _optional()
     _target_ranks = (1, 2)
     is_quadratic = True
 
     def _terms(self, z: Array) -> Array:
         return (z - self.b) ** 2 / 2
 
-    def slopes(self, z: Array) -> Array:
+    def _slopes(self, z: Array) -> Array:
         return z - self.b
 
-    def curvatures(self, z: Array) -> Array:
+    def _curvatures(self, z: Array) -> Array:
         return jnp.ones_like(z)
 
 
@@ -48,28 +54,20 @@ class Huber(Loss):
     A: Any
     b: Any
     delta: Any
-    weights: Any = dataclasses.field(default=None, kw_only=True)
-    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
-
-    def _prepare(self) -> None:
-        super()._prepare()
-        self._set_numbers("delta")
-        if np.ndim(self.delta) != 0:
-            raise ValueError("`delta` must be a scalar; use jax.vmap to try several.")
-
-    def parameter_requirements(self) -> Iterator[Requirement]:
-        yield from super().parameter_requirements()
-        yield positive("delta", self.delta)
+    weights: Any = _optional()
+    intercept: bool = _optional(False, metadata=STATIC)
+    offset: Any = _optional()
+    _scalars = ("delta",)
 
     def _terms(self, z: Array) -> Array:
-        slopes = self.slopes(z)
+        slopes = self._slopes(z)
         return slopes * (z - self.b - slopes / 2)
 
-    def slopes(self, z: Array) -> Array:
+    def _slopes(self, z: Array) -> Array:
         error = z - self.b
         return jnp.where(jnp.abs(error) <= self.delta, error, jnp.sign(error) * self.delta)
 
-    def curvatures(self, z: Array) -> Array:
+    def _curvatures(self, z: Array) -> Array:
         # Outliers have none, but with too few inliers a Newton model would have no minimum.
         size = jnp.maximum(jnp.abs(z - self.b), self.delta)
         return jnp.where(size > self.delta, 0.1 * self.delta / size, 1)
@@ -80,13 +78,14 @@ _softplus = jax.custom_jvp(lambda z: jax.nn.softplus(z))
 _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 
 
-class Logistic(Loss):
-    """Σ log(1 + exp(−yᵢ zᵢ)) for z = Ax. The labels `y` are 0/1, −1/1 or booleans."""
+class _Binary(Loss):
+    """For labels `y` that are 0/1, −1/1 or booleans."""
 
     A: Any
     y: Any
-    weights: Any = dataclasses.field(default=None, kw_only=True)
-    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+    weights: Any = _optional()
+    intercept: bool = _optional(False, metadata=STATIC)
+    offset: Any = _optional()
     _target_name = "y"
 
     def parameter_requirements(self) -> Iterator[Requirement]:
@@ -96,7 +95,7 @@ class Logistic(Loss):
             y = y.astype(float)
             return ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
 
-        y, found = self._counted_targets(), ""
+        y, found = self._counted(self.y), ""
         if not tree.is_traced(y) and not binary(sharding.within_reach(y)):
             own = np.concatenate([shard.data for shard in y.addressable_shards], dtype=float)
             found = f", not [{', '.join(f'{label:g}' for label in np.unique(own)[:6])}]"
@@ -109,13 +108,30 @@ class Logistic(Loss):
     def _signed(self, values: Array) -> Array:
         return jnp.where(self.y > 0, -values, values)
 
+
+class SquaredHinge(_Binary):
+    """Σ max(0, 1 − yᵢ zᵢ)² for z = Ax. The labels `y` are 0/1, −1/1 or booleans."""
+
+    def _terms(self, z: Array) -> Array:
+        return jax.nn.relu(1 + self._signed(z)) ** 2
+
+    def _slopes(self, z: Array) -> Array:
+        return self._signed(2 * jax.nn.relu(1 + self._signed(z)))
+
+    def _curvatures(self, z: Array) -> Array:
+        return 2 * (self._signed(z) >= -1).astype(z.dtype)
+
+
+class Logistic(_Binary):
+    """Σ log(1 + exp(−yᵢ zᵢ)) for z = Ax. The labels `y` are 0/1, −1/1 or booleans."""
+
     def _terms(self, z: Array) -> Array:
         return _softplus(self._signed(z))
 
-    def slopes(self, z: Array) -> Array:
+    def _slopes(self, z: Array) -> Array:
         return self._signed(jax.nn.sigmoid(self._signed(z)))
 
-    def curvatures(self, z: Array) -> Array:
+    def _curvatures(self, z: Array) -> Array:
         return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
 
 
@@ -124,25 +140,88 @@ class Poisson(Loss):
 
     A: Any
     y: Any
-    weights: Any = dataclasses.field(default=None, kw_only=True)
-    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+    weights: Any = _optional()
+    intercept: bool = _optional(False, metadata=STATIC)
+    offset: Any = _optional()
     _target_name = "y"
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
-        yield non_negative("y", self._counted_targets())
+        yield non_negative("y", self._counted(self.y))
 
     def _terms(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
 
-    def slopes(self, z: Array) -> Array:
+    def _slopes(self, z: Array) -> Array:
         return jnp.exp(z) - self.y
 
-    def curvatures(self, z: Array) -> Array:
+    def _curvatures(self, z: Array) -> Array:
         return jnp.exp(z)
 
-    def magnitude(self, z: Array, total: Array) -> Array:
-        return jnp.sum(self.weighted(jnp.exp(z) + self.y * jnp.abs(z)))
+    def _magnitudes(self, z: Array) -> Array:
+        return jnp.exp(z) + self.y * jnp.abs(z)
+
+
+class NegativeBinomial(Loss):
+    """For counts y ≥ 0 with the mean μ = exp(z) and the variance μ + dispersion · μ².
+
+    A row's term is y log(1 + 1/m) + log(1 + m) / dispersion, where m = dispersion · μ.
+    """
+
+    A: Any
+    y: Any
+    dispersion: Any
+    weights: Any = _optional()
+    intercept: bool = _optional(False, metadata=STATIC)
+    offset: Any = _optional()
+    _target_name = "y"
+    _scalars = ("dispersion",)
+
+    def parameter_requirements(self) -> Iterator[Requirement]:
+        yield from super().parameter_requirements()
+        yield non_negative("y", self._counted(self.y))
+
+    def _terms(self, z: Array) -> Array:
+        u = z + jnp.log(self.dispersion)
+        return self.y * _softplus(-u) + _softplus(u) / self.dispersion
+
+    def _slopes(self, z: Array) -> Array:
+        u = z + jnp.log(self.dispersion)
+        return jax.nn.sigmoid(u) / self.dispersion - self.y * jax.nn.sigmoid(-u)
+
+    def _curvatures(self, z: Array) -> Array:
+        u = z + jnp.log(self.dispersion)
+        return (self.y + 1 / self.dispersion) * jax.nn.sigmoid(u) * jax.nn.sigmoid(-u)
+
+
+class Gamma(Loss):
+    """Σ r − 1 − log r for the ratios r = yᵢ / exp(zᵢ) of amounts y > 0 to their means.
+
+    That is half the deviance, so it does not depend on the unit of y.
+    """
+
+    A: Any
+    y: Any
+    weights: Any = _optional()
+    intercept: bool = _optional(False, metadata=STATIC)
+    offset: Any = _optional()
+    _target_name = "y"
+
+    def parameter_requirements(self) -> Iterator[Requirement]:
+        yield from super().parameter_requirements()
+        yield positive("y", self._counted(self.y))
+
+    def _log_ratios(self, z: Array) -> Array:
+        return jnp.log(jnp.where(self.y == 0, 1, self.y)) - z  # an ignored row holds 0
+
+    def _terms(self, z: Array) -> Array:
+        return jnp.expm1(self._log_ratios(z)) - self._log_ratios(z)
+
+    def _slopes(self, z: Array) -> Array:
+        return -jnp.expm1(self._log_ratios(z))
+
+    def _curvatures(self, z: Array) -> Array:
+        return jnp.exp(self._log_ratios(z))
 
 
 class Multinomial(Loss):
@@ -150,15 +229,16 @@ class Multinomial(Loss):
 
     A: Any
     y: Any
-    weights: Any = dataclasses.field(default=None, kw_only=True)
-    intercept: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
+    weights: Any = _optional()
+    intercept: bool = _optional(False, metadata=STATIC)
+    offset: Any = _optional()
     _least_classes: int = dataclasses.field(init=False, repr=False, metadata=STATIC)
     _target_name = "y"
 
     def _prepare(self) -> None:
         super()._prepare()
         # Where the weights are traced, every row may count.
-        y, highest = self.y if tree.is_traced(self.weights) else self._counted_targets(), 0
+        y, highest = self.y if tree.is_traced(self.weights) else self._counted(self.y), 0
         if not tree.is_traced(y):
             y = sharding.within_reach(y)
             highest = y.max(initial=0, where=abs(y) < np.inf)
@@ -167,7 +247,7 @@ class Multinomial(Loss):
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
         message = "`y` must hold the classes 0, 1, 2, …; use np.unique(y, return_inverse=True)."
-        yield Requirement(lambda y: (y >= 0) & (y % 1 == 0), (self._counted_targets(),), message)
+        yield Requirement(lambda y: (y >= 0) & (y % 1 == 0), (self._counted(self.y),), message)
 
     def _outputs(self, coefficients: Array) -> tuple[int, ...]:
         columns = coefficients.shape[1] if coefficients.ndim == 2 else 0
@@ -180,11 +260,11 @@ class Multinomial(Loss):
         terms = -jnp.sum(jnp.where(self._is_label(z), jax.nn.log_softmax(z), 0), axis=1)
         return jnp.where(self.y < z.shape[1], terms, jnp.inf)  # a traced class without a column
 
-    def slopes(self, z: Array) -> Array:
+    def _slopes(self, z: Array) -> Array:
         return jax.nn.softmax(z) - self._is_label(z).astype(z.dtype)
 
-    def curvatures(self, z: Array) -> Array:
+    def _curvatures(self, z: Array) -> Array:
         return jax.nn.softmax(z)
 
-    def coupling(self, z: Array) -> Array:
+    def _coupling(self, z: Array) -> Array:
         return jax.nn.softmax(z)

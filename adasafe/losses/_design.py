@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from adasafe._jax.node import STATIC, Node
+from adasafe.losses import _tables as tables
 
 CHUNK = 4
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -58,6 +59,7 @@ def as_design(A: Any) -> Design:
 
 
 def as_real_array(name: str, values: Any) -> Array:
+    values = tables.as_array(name, values) if tables.is_table(values) else values
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
         values = np.asarray(values)
         _require_real(name, values.dtype)
