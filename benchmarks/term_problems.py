@@ -1,5 +1,6 @@
 """Problems with terms h(Lx), each written twice: for adasafe, and for CVXPY as the judge."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,7 +31,12 @@ class Problem(NamedTuple):
 
     def reference(self) -> tuple[np.ndarray, float]:
         judge = cp.Problem(cp.Minimize(self.objective), list(self.constraints))
-        judge.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        for tol in (1e-10, 1e-9, 1e-8):  # the finest that the judge reaches
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                judge.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+            if judge.status == cp.OPTIMAL:
+                break
+        assert judge.status == cp.OPTIMAL
         return self.variable.value.copy(), float(self.objective.value)
 
     def at(self, x: Any) -> tuple[float, float]:

@@ -63,7 +63,7 @@ def pose(
         posed = Posed(
             problem=_captured_problem(live, captured, x0),
             x0=x0,
-            loss=_linear_model(f) if accelerated else None,
+            loss=_linear_model(f) if accelerated and blocks.is_convex else None,
             accelerated=accelerated,
             rule=_captured_rule(options.chosen_rule, x0),
             options=dataclasses.replace(
@@ -117,6 +117,7 @@ class _CapturedProx(Prox):
     evaluate: Callable[..., Array] | None
     is_separable: bool = dataclasses.field(metadata=STATIC)  # type: ignore[misc]
     is_set: bool = dataclasses.field(metadata=STATIC)  # type: ignore[misc]
+    is_convex: bool = dataclasses.field(metadata=STATIC)  # type: ignore[misc]
 
     def __call__(self, v: PyTree, stepsize: Any = 1.0) -> PyTree:
         return self.call(v, _stepsize_for(v, stepsize, self.is_separable))
@@ -135,6 +136,7 @@ class _Entrywise(Prox):
     """A user's prox that was found to be separable."""
 
     prox: Prox
+    is_convex: bool = dataclasses.field(metadata=STATIC)  # type: ignore[misc]
     is_separable = True
 
     def __call__(self, v: PyTree, stepsize: Any = 1.0) -> PyTree:
@@ -145,7 +147,9 @@ class _Entrywise(Prox):
 
 
 def _with_traits(part: Prox | None, captured: Any) -> Prox | None:
-    return _Entrywise(part) if part and captured.is_separable and not part.is_separable else part
+    if part and captured.is_separable and not part.is_separable:
+        return _Entrywise(prox=part, is_convex=part.is_convex)
+    return part
 
 
 def _captured_prox(prox: Prox, x: PyTree, may_scale: bool) -> Prox:
@@ -163,7 +167,13 @@ def _captured_prox(prox: Prox, x: PyTree, may_scale: bool) -> Prox:
         value = capture(type(prox).value, prox, x)
     except NotImplementedError:
         value = None
-    return _CapturedProx(call=call, evaluate=value, is_separable=separable, is_set=prox.is_set)
+    return _CapturedProx(
+        call=call,
+        evaluate=value,
+        is_separable=separable,
+        is_set=prox.is_set,
+        is_convex=prox.is_convex,
+    )
 
 
 class _CapturedRule(Rule):

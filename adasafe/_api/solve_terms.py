@@ -30,6 +30,11 @@ def solve(
     def both() -> tuple[tuple[Posed, PosedTerms], tuple[Problem, Terms]]:
         posed, problem = posing()
         own, live = pose_terms(terms, duals, posed.x0)
+        if not (problem.prox.is_convex and live.h.is_convex):
+            raise ValueError(
+                "With `terms`, every prox must be convex, or multipliers certify nothing; use a "
+                "convex one, such as L1 for L0, or solve without `terms`."
+            )
         return (posed._replace(loss=None), own), (problem, live)
 
     (posed, own), live = both()

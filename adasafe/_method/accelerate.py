@@ -5,6 +5,7 @@ residual within a bound that falls like 1/j². So either their residuals tend to
 last one, after which the run is Algorithm 1 in a fixed metric, which converges from any start.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import Array
 
 from adasafe._jax import loop, sharding, tree
 from adasafe._jax.vector import Vector
-from adasafe._method import driver, flight, iteration, newton, progress, retry, stopping
+from adasafe._method import driver, flight, iteration, newton, progress, retry, scaling, stopping
 from adasafe._method.curvature import Curvature
 from adasafe._method.driver import Outcome, Settings, State
 from adasafe._method.face import Anchor
@@ -41,28 +42,33 @@ class Run(NamedTuple):
     evidence: Evidence  # from the last one
     receding: Array  # whether it took x outward, as a flight to infinity would
     concluded: Array  # whether Newton steps have no more to give
+    began_again: Array
 
 
 def minimise(
     problem: Problem, start: Point, settings: Settings, exact_value: bool = True
 ) -> Outcome:
     bar = progress.Bar() if settings.progress else None
-    state = _lead_in(problem, driver.begin(start, settings), settings, bar)
+    curvature = Curvature.of(problem, start.x)._replace(exact_value=exact_value)
+    if problem.prox.is_convex:
+        state = _lead_in(problem, driver.begin(start, settings), settings, bar)
+    else:
+        state = _scaled_start(curvature, start, settings)
     run = begin(state, judging=False, steps=FIRST_STEPS)
-    plan = Plan(
-        Curvature.of(problem, start.x)._replace(exact_value=exact_value),
-        settings,
-        tree.norm(start.x),
-    )
+    plan = Plan(curvature, settings, tree.norm(start.x))
+    guard = _guard(problem, start, settings) if exact_value else lambda run: run
+    run = run if settings.tol is None else guard(run)  # a batch may be done already
     report = bar.reporter(lambda run: run.state) if bar else None
-    run = loop.run(plan.is_running, plan.turn, run, burst=1, report=report, nested=True)
+    run = loop.run(
+        plan.is_running, lambda run: guard(plan.turn(run)), run, burst=1, report=report, nested=True
+    )
 
     state, outcome = run.state, driver.outcome(run.state)._replace(metric=run.memory.metric.leaves)
     if settings.tol is not None:
         return outcome
     status = flight.checked(problem, state.iterate.point, run.anchor, state.monitor)
     # A residual says little here. Newton steps lower the objective, so the best point is the last.
-    point, anchor = _lower(run)
+    point, anchor = _lower(problem, run)
     residual = anchor.residual(Vector(point.grad))
     residual = jnp.where(state.num_iter > 0, residual, jnp.inf)
     tol = jnp.where(status == int(Status.CONVERGED), residual, 0)
@@ -86,6 +92,51 @@ def _lead_in(problem: Problem, state: State, settings: Settings, bar: progress.B
     return driver.reopened(state, state.status == int(Status.STALLED))
 
 
+def _scaled_start(curvature: Curvature, start: Point, settings: Settings) -> State:
+    """The first steps choose among the valleys of g, which the units of x must not decide."""
+    if settings.metric is not None or settings.initial_stepsize is not None:
+        return driver.begin(start, settings)
+    ones, seed = Vector(start.x).ones(), jnp.zeros((), jnp.int32)
+    hessian = curvature.hessian(start, ones)
+    metric, probes, _ = scaling.refine(ones, start, hessian, seed, jnp.array(True))
+    state = driver.begin(start, settings._replace(metric=curvature.coarsen(metric).leaves))
+    return state._replace(num_grad=state.num_grad + probes)
+
+
+def _guard(problem: Problem, start: Point, settings: Settings) -> Callable[[Run], Run]:
+    """Where f + g is not convex, the first steps can land in a valley above the start.
+
+    A run that ends there begins once more, with a step so short that it descends. So do all
+    Newton steps after it.
+    """
+    if not problem.prox.has_value(start.x):
+        return lambda run: run
+    at_start, eps = start.value + problem.prox.value(start.x), tree.epsilon(start.x)
+
+    def guard(run: Run) -> Run:
+        iterate, monitor, found = run.state.iterate, run.state.monitor, run.evidence
+        end = iterate.point if settings.tol is not None else _lower(problem, run)[0]
+        rise = end.value + problem.prox.penalty(end.x) - at_start
+        rounding = 30 * eps * (jnp.abs(at_start) + jnp.sqrt(found.height) * found.size) + found.fog
+        ended = (monitor.status == int(Status.CONVERGED)) | (monitor.status == int(Status.STALLED))
+        short = eps**0.5 * retry.first_guess(start, iterate.metric)
+        state = run.state._replace(
+            iterate=iterate._replace(point=start, stepsize=short, next_stepsize=short),
+            monitor=monitor._replace(best_x=start.x, best_residual=short + jnp.inf),
+        )
+        again = run._replace(
+            state=driver.reopened(state, ended),
+            lowest=(run.lowest[0]._replace(value=short + jnp.inf), run.lowest[1]),
+            memory=newton.begin(run.memory.metric, ~ended)._replace(products=run.memory.products),
+            steps_due=jnp.ones_like(run.steps_due),
+            concluded=~ended,
+            began_again=ended,
+        )
+        return tree.where(ended & ~run.began_again & (rise > rounding), again, run)
+
+    return guard
+
+
 def begin(state: State, judging: Array | bool, steps: int) -> Run:
     iterate, x = state.iterate, Vector(state.iterate.point.x)
     metric = x.ones()
@@ -106,6 +157,7 @@ def begin(state: State, judging: Array | bool, steps: int) -> Run:
         evidence=Evidence(no, no, zero, zero, no, zero, zero, zero, zero, count),
         receding=no,
         concluded=no,
+        began_again=no,
     )
 
 
@@ -156,7 +208,7 @@ class Plan(NamedTuple):
         )
 
     def _jump(self, run: Run) -> Run:
-        base, memory, tol = _lower(run), run.memory, self.settings.tol
+        base, memory, tol = _lower(self.curvature.problem, run), run.memory, self.settings.tol
         # Until it is measured, the curvature is taken to be what the stepsize implies.
         metric = tree.where(memory.products == 0, 1 / run.anchor.stepsizes, memory.metric)
         aim = newton.Aim(tol, tree.epsilon(metric) * self.start_size, self.budget, self.only_judges)
@@ -201,6 +253,7 @@ class Plan(NamedTuple):
             evidence=jump.evidence,
             receding=(after > (1 + stopping.SETTLED) * before) & ~concluded,
             concluded=concluded,
+            began_again=run.began_again,
         )
 
     def _restarted(self, state: State, point: Point, anchor: Anchor, metric: Vector) -> State:
@@ -235,9 +288,13 @@ class Plan(NamedTuple):
         return State(iterate, monitor, state.num_grad, trace)
 
 
-def _lower(run: Run) -> tuple[Point, Anchor]:
+def _lower(problem: Problem, run: Run) -> tuple[Point, Anchor]:
     """The iteration's point, unless it has climbed above the last Newton step's, as it may."""
     here, (point, anchor) = run.state.iterate.point, run.lowest
-    least_rise = here.value - point.value + anchor.subgradient @ (run.anchor.x - anchor.x)
-    climbed = least_rise > tree.epsilon(here.x) ** 0.5 * jnp.abs(point.value)
+    if problem.prox.is_convex:
+        least_rise = here.value - point.value + anchor.subgradient @ (run.anchor.x - anchor.x)
+        climbed = least_rise > tree.epsilon(here.x) ** 0.5 * jnp.abs(point.value)
+    else:
+        penalty = problem.prox.penalty
+        climbed = here.value + penalty(here.x) > point.value + penalty(point.x)
     return tree.where(climbed, run.lowest, (here, run.anchor))

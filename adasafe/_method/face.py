@@ -60,15 +60,14 @@ class Face(NamedTuple):
 
         def weight(diagonal: bool, probe: Array, j: Array, gamma: Array, d: Array) -> Array:
             if diagonal:
-                return jnp.where(j != 0, 1 / (j * d + (1 - j) / gamma), 0)
+                return jnp.where(j != 0, 1 / (j * d + jnp.maximum(1 - j, 0) / gamma), 0)
             bend = tree.ratio(tree.dot(j, probe - j), tree.dot(j, j))  # the mean of ΓG
             return 1 / (d + jnp.maximum(bend, 0) / gamma)
 
         def rounding(diagonal: bool, x: Array, z: Array, j: Array, d: Array) -> Array:
             own = jnp.abs(x) + jnp.abs(j * z if diagonal else jnp.where(j != 0, z, 0))
-            if (
-                not diagonal
-            ):  # it may come from any entry, but matters only as far as the metric says
+            if not diagonal:
+                # It may come from any entry, but matters only as far as the metric says.
                 shared = jnp.sqrt(jnp.sum(own**2 * d) / d)
                 own = jnp.minimum(jnp.max(own, initial=0), shared)
             return ULPS * tree.epsilon(x) * own

@@ -18,7 +18,7 @@ from adasafe._jax import cache, sharding, tree
 from adasafe._jax.closure import Hoisted, frozen, hoist, jvp_of_varied
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import scaling
+from adasafe._method import one_face, scaling
 from adasafe._method.curvature import Curvature, Linear
 from adasafe._method.face import Anchor, Face, Search
 from adasafe._method.problem import Problem
@@ -107,7 +107,12 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor]:
     metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, site.solved)
     if site.anchor is not None:
         return metric, site.anchor._replace(x=x)
-    return metric, Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
+    anchor = Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
+    if site.problem.prox.is_convex:
+        return metric, anchor
+    near = tree.epsilon(x) ** 0.25 * x.norm(metric)  # x is a fixed point of short steps only
+    end = one_face.step_within(curvature, metric, near, x, anchor.subgradient)
+    return metric, anchor._replace(stepsizes=end.stepsizes)
 
 
 def _response(site: Site, metric: Vector, anchor: Anchor, c: Vector, transposed: bool) -> Vector:

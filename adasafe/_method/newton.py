@@ -9,7 +9,7 @@ from jax import Array
 from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector, dots
-from adasafe._method import scaling, stopping, subproblem
+from adasafe._method import one_face, scaling, stopping, subproblem
 from adasafe._method.curvature import Curvature
 from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
@@ -41,6 +41,7 @@ class Memory(NamedTuple):
     judging: Array  # whether the next model is solved to the last digit, for a verdict
     recent_gap: Array
     last_length: Array
+    on_one_face: Array  # which way the next model is solved, where there is a choice
     idle: Array  # steps in a row that found only rounding
     products: Array
 
@@ -76,6 +77,7 @@ def begin(metric: Vector, judging: Array) -> Memory:
         judging=judging,
         recent_gap=jnp.zeros_like(unknown),
         last_length=unknown,
+        on_one_face=jnp.array(False),
         idle=zero,
         products=zero,
     )
@@ -113,6 +115,7 @@ def step(
     in_noise = here.residual <= NOISE_ULPS * eps * (here.size + here.depth)
     judging = old.judging | in_noise | (target <= finest)
     target = jnp.where(judging, finest, target)
+    negligible = accuracy.at_worst * height + 10 * here.fog
     refuting = NEAR * (accuracy.at_worst * height + here.fog)
     task = Task(
         curvature=curvature,
@@ -125,11 +128,12 @@ def step(
             tree.ratio(100 * accuracy.at_worst * height, here.size), target, 32 * target
         ),
         radius=radius,
+        negligible=negligible,
         enough=refuting if aim.only_judges else jnp.full_like(refuting, jnp.inf),
         soft_budget=jnp.where(judging, aim.budget, STEP_BUDGET),
         budget=aim.budget - products,
     )
-    model = subproblem.minimise(task, wanted)
+    model = _model_step(task, old.on_one_face, wanted)
 
     trial, move = problem.evaluate(model.end.x.leaves), model.end.x - x
     length = move.norm(metric)
@@ -139,7 +143,7 @@ def step(
     # Out to the radius, a slope of the size of rounding is believed only if f confirms it.
     confirmed = (gap > accuracy.gap * height) & (jnp.abs(gain - model.gain) < 0.2 * gap)
     level = (gap <= 2 * eps * here.depth * radius + slack) & ~confirmed
-    level &= gap <= accuracy.at_worst * height + 10 * here.fog  # more is worth a shorter step
+    level &= gap <= negligible  # more is worth a shorter step
     flat = reliable & model.at_radius & (radius >= extent / 2) & level
     sound = (gain >= 0.01 * jnp.maximum(model.gain, 0) - slack) & ~flat
 
@@ -174,11 +178,12 @@ def step(
     radius_after = jnp.where(stuck & (idle == stopping.STAGNANT), jnp.inf, radius_after)
     misfit = tree.ratio((Vector(trial.grad) - model.grad).dual_norm(metric), here.residual)
     forcing = jnp.clip(jnp.maximum(misfit, old.forcing / 5), *FORCING)
-    near = (gap <= NEAR * accuracy.gap * height) & ~model.at_radius & (aim.tol is None)
+    near = (small | (gap <= NEAR * accuracy.gap * height)) & ~model.at_radius & (aim.tol is None)
     strayed = sound & (length > here.size / 4)
     scaled_height = jnp.where(strayed & (scaled_height < jnp.inf), 0, scaled_height)
     # Where even a short step fails, or the prox alone oversteps the radius, the scales are off.
     misjudged = stuck | (~sound & (length > 2 * radius))
+    let_down = ~(sound | flat) | ~(model.solved | model.at_radius)
     return Jump(trial, model.end, gain, sound, evidence), Memory(
         metric=metric,
         scaled_at=jnp.where(due, products, old.scaled_at),
@@ -188,9 +193,21 @@ def step(
         judging=((sound | small) & (judging | near)) | flat,
         recent_gap=jnp.where(judging & small, recent_gap, 0),
         last_length=jnp.where(judging & sound, length, 0),
+        on_one_face=old.on_one_face ^ let_down,
         idle=idle,
         products=products + model.products,
     )
+
+
+def _model_step(task: Task, on_one_face: Array, wanted: Array) -> subproblem.Step:
+    """The walk suits a separable, convex g. For others, keep to whichever way last worked."""
+    prox = task.curvature.problem.prox
+    if not prox.is_convex:
+        return one_face.minimise(task, wanted)
+    if prox.is_known_to_be_simple:
+        return subproblem.minimise(task, wanted)
+    walked = subproblem.minimise(task, wanted & ~on_one_face)
+    return tree.where(on_one_face, one_face.minimise(task, wanted & on_one_face), walked)
 
 
 def _scales(

@@ -9,6 +9,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from adasafe._jax import tree
+from adasafe._jax.node import is_plain_data
+from adasafe._jax.program import Program
 from adasafe._jax.tree import PyTree
 from adasafe._method.measure import Point
 from adasafe.prox import Scaled
@@ -52,9 +54,27 @@ class Blocks(Prox):
     def coarsen_metric(self, metric: PyTree) -> PyTree:
         return self.map(lambda part, d: d if part is None else part.coarsen_metric(d), metric)
 
+    def has_value(self, x: PyTree) -> bool:
+        known = self.map(lambda part, x: part and _value_of(part, x) is not None, x)
+        return all(jax.tree.leaves(known))
+
+    @property
+    def is_convex(self) -> bool:  # type: ignore[override]
+        return all(part.is_convex for part in self._proxes)
+
+    @property
+    def is_known_to_be_simple(self) -> bool:
+        """Separable and built in; a user's prox may not be convex, and not say so."""
+        captured = any(isinstance(node, Program) for node in tree.subtrees(self))
+        return not captured and all(g.is_separable and is_plain_data(g) for g in self._proxes)
+
+    @property
+    def _proxes(self) -> list[Prox]:
+        return [part for part in jax.tree.leaves(self.parts, is_leaf=is_part) if part is not None]
+
     @property
     def is_zero(self) -> bool:  # type: ignore[override]
-        return all(part is None for part in jax.tree.leaves(self.parts, is_leaf=is_part))
+        return not self._proxes
 
 
 def _value_of(part: Prox | None, x: PyTree) -> Array | None:

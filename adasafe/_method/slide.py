@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
-from adasafe._jax.vector import Vector, dots
+from adasafe._jax.vector import Vector
 from adasafe._method.face import ULPS, Face, Search
-from adasafe._method.walk import LEAP, MARGIN, Frame, Walk, beyond_rounding
+from adasafe._method.walk import LEAP, MARGIN, Frame, Walk, beyond_rounding, stride
 
 BISECTIONS = 30
 
@@ -79,22 +79,12 @@ def slide(frame: Frame, face: Face, walk: Walk, wanted: Array) -> Walk:
 
 def _step(frame: Frame, face: Face, walk: Walk, now: _Slide) -> _Slide:
     task, search, p = frame.task, now.search, now.search.direction
-    turn, bend, weighted = task.hessian(p), face.bending(search), p * task.metric
-    sums = dots(
-        curvature=(p, turn + bend),
-        pp=(p, weighted),
-        dp=(now.d, weighted),
-        dd=(now.d, now.d * task.metric),
-    )
-    curvature, pp, dp, dd = (sums[name] for name in ("curvature", "pp", "dp", "dd"))
-    to_radius = tree.ratio(jnp.sqrt(dp**2 + pp * jnp.maximum(task.radius**2 - dd, 0)) - dp, pp)
-    to_minimum = tree.ratio(search.size, curvature, jnp.inf)
-    full = jnp.minimum(to_minimum, to_radius)
+    turn, bend = task.hessian(p), face.bending(search)
+    full, curvature, reach, at_radius = stride(task, now.d, search, turn + bend)
     line = _Line(now, bend, curvature, full, level=frame.level, noise=jnp.zeros_like(full))
 
     # Larger stepsizes widen the kinks of g, so that a long step lands on one and does not pass it.
     # But they also magnify the rounding of the subgradient.
-    reach = jnp.sqrt(jnp.maximum(dd + full * (2 * dp + full * pp), 0))
     depth = jnp.sqrt(jnp.maximum(walk.banked, 0) + line.gain(full))
     noise = tree.epsilon(p) * (frame.size + reach) / walk.level
     level = jnp.minimum(tree.ratio(reach, 2**0.5 * depth), tree.ratio(depth, LEAP * noise))
@@ -106,7 +96,7 @@ def _step(frame: Frame, face: Face, walk: Walk, now: _Slide) -> _Slide:
         face.search(search.residual - (turn + bend) * length, search),
         line.gain(length),
     )
-    at_radius = ~crossed & ~(to_minimum < to_radius) & (pp > 0)
+    at_radius &= ~crossed
     goal = jnp.maximum(walk.goal, MARGIN * task.target_after(products))
     affordable = (products < task.budget) & (walk.banked + gain < task.enough)
     return _Slide(

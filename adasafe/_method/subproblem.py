@@ -132,6 +132,8 @@ def _look_across(frame: Frame, face: Face, walk: Walk) -> tuple[Walk, Array]:
     across, along = (move / end.stepsizes).dual_norm(task.metric), jnp.sqrt(walk.search.size)
     residual, target = jnp.hypot(across, along), task.target_after(walk.products)
     solved = residual <= target
+    # Where unlike scales share a stepsize, even a slight pull can carry the point far.
+    stays = move.norm(task.metric) <= LEAP * (residual + frame.blur)
     opens = walk.paused & (across > along) & ~solved
     # A long step could cross the larger face, so take the shortest that rounding lets show.
     level = jnp.clip(tree.ratio(8 * frame.blur, across), 1, frame.level)
@@ -140,7 +142,7 @@ def _look_across(frame: Frame, face: Face, walk: Walk) -> tuple[Walk, Array]:
         z=tree.where(opens, point + pulled * (level / frame.coarse), walk.z),
         level=jnp.where(opens, level, walk.level),
         subgradient=tree.where(opens, end.subgradient, walk.subgradient),
-        end=tree.where(solved, end, walk.end),
+        end=tree.where(solved & stays, end, walk.end),
         goal=jnp.maximum(goal, MARGIN * target),
         landing=opens,
         opening=opens,

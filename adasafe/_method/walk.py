@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import tree
-from adasafe._jax.vector import Vector
+from adasafe._jax.vector import Vector, dots
 from adasafe._method.curvature import Curvature, Linear
 from adasafe._method.face import ULPS, Anchor, Search
 
@@ -23,6 +23,7 @@ class Task(NamedTuple):
     target: Array  # the residual to reach
     loosest: Array  # and the one to settle for, in the end
     radius: Array  # the longest step
+    negligible: Array  # a gain that rounding may hide
     enough: Array  # a gain at which to stop
     soft_budget: Array  # products after which no new face is begun
     budget: Array
@@ -69,6 +70,25 @@ class Frame(NamedTuple):
         z = point + subgradient * stepsizes
         x = self.task.curvature.prox(z, stepsizes)
         return z, Anchor(x, (z - x) / stepsizes, stepsizes)
+
+
+class Stride(NamedTuple):
+    length: Array
+    curvature: Array  # of the model, along the direction
+    reach: Array  # ‖d‖ at the end
+    at_radius: Array
+
+
+def stride(task: Task, d: Vector, search: Search, image: Vector) -> Stride:
+    """From d to the model's minimum along p, or to the radius. `image` is (H + G)p."""
+    p, weighted = search.direction, search.direction * task.metric
+    sums = dots(curvature=(p, image), pp=(p, weighted), dp=(d, weighted), dd=(d, d * task.metric))
+    curvature, pp, dp, dd = (sums[name] for name in ("curvature", "pp", "dp", "dd"))
+    to_radius = tree.ratio(jnp.sqrt(dp**2 + pp * jnp.maximum(task.radius**2 - dd, 0)) - dp, pp)
+    to_minimum = tree.ratio(search.size, curvature, jnp.inf)
+    length = jnp.minimum(to_minimum, to_radius)
+    reach = jnp.sqrt(jnp.maximum(dd + length * (2 * dp + length * pp), 0))
+    return Stride(length, curvature, reach, ~(to_minimum < to_radius) & (pp > 0))
 
 
 def beyond_rounding(

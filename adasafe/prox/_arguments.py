@@ -106,6 +106,17 @@ def as_axis(axis: Any) -> Axis | None:
         raise TypeError(f"`axis` is {axis!r}; pass a Python integer or a tuple of them.") from None
 
 
+def as_count(name: str, count: Any, least: int = 0) -> int:
+    """A number that can be a static field."""
+    try:
+        count = operator.index(count)
+    except TypeError:
+        raise TypeError(f"`{name}` is {count!r}; pass a Python integer.") from None
+    if count < least:
+        raise ValueError(f"`{name}` is {count}; pass {least} or more.")
+    return count
+
+
 def axes_of(leaf: Array, axis: Axis) -> tuple[int, ...]:
     axes = axis if isinstance(axis, tuple) else (axis,)
     if not all(-leaf.ndim <= i < leaf.ndim for i in axes):

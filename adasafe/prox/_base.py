@@ -16,7 +16,7 @@ from adasafe.prox._numerics import frozen, indicator, negligible
 
 
 class Prox(Node):
-    """A convex function g, known through its proximal map.
+    """A function g, known through its proximal map.
 
     A subclass is a frozen dataclass and a pytree. List its parameters as annotated fields, and
     define `__call__` and, if g can be evaluated, `value`.
@@ -30,6 +30,7 @@ class Prox(Node):
     4.0
     """
 
+    is_convex: ClassVar[bool] = True
     is_separable: ClassVar[bool] = False  # g is a sum over coordinates
     is_homogeneous: ClassVar[bool] = False  # g(cx) = c g(x) for c > 0, as for norms and cones
     is_set: ClassVar[bool] = False  # g is 0 or infinite
@@ -81,7 +82,7 @@ class Weighted(Prox):
 
 
 class Constraint(Prox):
-    """The indicator of a convex set, whose proximal map is the projection."""
+    """The indicator of a set, whose proximal map is the projection."""
 
     is_set = True
 

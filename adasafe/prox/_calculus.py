@@ -34,6 +34,10 @@ class _Derived(Prox):
     if not TYPE_CHECKING:
 
         @property
+        def is_convex(self) -> bool:
+            return self.prox.is_convex
+
+        @property
         def is_separable(self) -> bool:
             return self.prox.is_separable
 
@@ -124,6 +128,14 @@ class Conjugate(_Derived):
     >>> Conjugate(L1(1.0))(jnp.array([3.0, -0.5]), 1.0).tolist()
     [1.0, -0.5]
     """
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        if not self.prox.is_convex:
+            raise ValueError(
+                f"`prox` is {type(self.prox).__name__}, which is not convex, so its map does not "
+                "give its conjugate's; pass the prox of its convex hull."
+            )
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         v = as_floats(v)

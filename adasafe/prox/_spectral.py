@@ -7,6 +7,8 @@ equations, which here divide by sums of values and never by differences. The fir
 comes out as the usual divided differences, and all higher ones are right as well.
 """
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -15,8 +17,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from adasafe._jax import tree
+from adasafe._jax.node import STATIC
 from adasafe._jax.tree import PyTree
-from adasafe.prox._arguments import as_floats, scalar
+from adasafe.prox._arguments import as_count, as_floats, scalar
 from adasafe.prox._base import Constraint, Prox, Weighted
 from adasafe.prox._numerics import (
     adjoint,
@@ -62,6 +65,31 @@ class Nuclear(Weighted):
 
         x = _matrices(self, x)
         return weighted(scalar("strength", self.strength, x), tree.total(jax.tree.map(norm, x)))
+
+
+class LowRank(Constraint):
+    """The set of matrices of at most this `rank`, which is not convex.
+
+    Each leaf is a matrix, or a stack of them in its last two axes.
+
+    >>> LowRank(1)(jnp.array([[3.0, 0.0], [0.0, 0.5]])).tolist()
+    [[3.0, 0.0], [0.0, 0.0]]
+    """
+
+    rank: int = dataclasses.field(metadata=STATIC)
+    is_convex = False
+
+    def _prepare(self) -> None:
+        self._set(rank=as_count("rank", self.rank, least=1))
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        def project(v: Array) -> Array:
+            if v.size == 0 or self.rank >= min(v.shape[-2:]):
+                return v
+            x = _truncated(_tall(_finite(v)), self.rank)
+            return jnp.where(jnp.isfinite(v), x if x.shape == v.shape else adjoint(x), v)
+
+        return jax.tree.map(project, _matrices(self, v))
 
 
 class PSDCone(Constraint):
@@ -179,12 +207,17 @@ def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     return _positive_part(*primals), jax.jvp(nearby, primals, tangents)[1]
 
 
-def _raised(x: Array, floor: Array, svd: tuple[Array, Array, Array]) -> Array:
-    """max(√(xᴴx), floor) in the basis of the right singular vectors, for x of norm at most 1."""
+def _gram(x: Array, svd: tuple[Array, Array, Array]) -> Array:
+    """xᴴx in the basis of the right singular vectors."""
     left, values, right = svd
     change = matmul(x - frozen(x), adjoint(right))
     cross = matmul(adjoint(times(values, left)), change)
-    gram = _diagonal(values**2, x) + cross + adjoint(cross) + matmul(adjoint(change), change)
+    return _diagonal(values**2, x) + cross + adjoint(cross) + matmul(adjoint(change), change)
+
+
+def _raised(x: Array, floor: Array, svd: tuple[Array, Array, Array]) -> Array:
+    """max(√(xᴴx), floor) in that basis, for x of norm at most 1."""
+    gram, values = _gram(x, svd), svd[1]
     level, known = _diagonal(floor**2, x), frozen(floor)
     distance = _absolute(gram - level, (values - known) * (values + known))
     return _square_root((gram + level + distance) / 2, jnp.maximum(values, known))
@@ -211,6 +244,29 @@ def _shrink_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
         return jnp.where(killed, 0, x - removed)
 
     return _shrink_singular_values(*primals), jax.jvp(nearby, primals, tangents)[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _truncated(x: Array, rank: int) -> Array:
+    left, values, right = _svd(x)
+    return matmul(times(values, left)[..., :rank], right[..., :rank, :])
+
+
+@_truncated.defjvp
+def _truncated_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    left, values, right = _svd(primals[0])
+    unit = unit_of(values, -1)
+    values = values / unit
+    level = jnp.mean(values[..., rank - 1 : rank + 1] ** 2, -1, keepdims=True)
+    spectrum = values**2 - level
+
+    def nearby(x: Array) -> Array:
+        # The map is x · (I + sign(xᴴx − level)) / 2, for a level between the kept and the rest.
+        shifted = _gram(divided(x, unit), (left, values, right)) - _diagonal(level, x)
+        sign = _sylvester(_absolute(shifted, spectrum), jnp.abs(spectrum), 2 * shifted)
+        return (x + matmul(x, matmul(adjoint(right), matmul(sign, right)))) / 2
+
+    return _truncated(*primals, rank), jax.jvp(nearby, primals, tangents)[1]
 
 
 @jax.custom_jvp
