@@ -34,8 +34,8 @@ _MESSAGES = {
     Status.CONVERGED: "x is a solution: to the given `tol`, or as near as the dtype can tell.",
     Status.MAX_ITER: (
         "The iterations ran out. Raise `max_iter`, and check that the problem has a minimiser and "
-        "that f has no kinks. With a `rule`, scale the variables alike (see `precondition`), or "
-        "leave the rule out."
+        "that f has no kinks. Leave out any `rule`, and if the prox couples variables, scale "
+        "those alike."
     ),
     Status.STALLED: (
         "Rounding bars further progress, or hides whether x is a solution. Start again in float64 "
@@ -44,7 +44,9 @@ _MESSAGES = {
     Status.NONFINITE: (
         "A NaN or an infinity could not be avoided. Check that the data are finite, that f and its "
         "gradient are finite at x0, that traced parameters are in range (strengths, bounds, `tol`, "
-        "`pi`) and that the problem has a minimiser; for overflow, scale the data or use float64."
+        "`pi`) and that the problem has a minimiser; for overflow, scale the data or use float64. "
+        "If f is unbounded outside its proper domain, make it NaN there: in place of slogdet, take "
+        "the logarithms of the diagonal of jnp.linalg.cholesky."
     ),
     Status.INFEASIBLE: (
         "The constraints are infeasible: no point meets those of `prox` and `terms` together, and "

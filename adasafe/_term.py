@@ -29,7 +29,8 @@ class Term(Node):
 
     >>> import adasafe
     >>> f = lambda x: jnp.sum((x - jnp.array([0.0, 4.0])) ** 2) / 2
-    >>> adasafe.solve(f, jnp.zeros(2), terms=[Term(L1(1.0), jnp.diff)]).x.round(3).tolist()
+    >>> sol = adasafe.solve(f, jnp.zeros(2), terms=[Term(L1(1.0), jnp.diff)])
+    >>> [round(entry, 3) for entry in sol.x.tolist()]
     [1.0, 3.0]
     """
 

@@ -85,7 +85,7 @@ def path(
         ax: An axes to draw on, in place of a new figure.
     """
     strengths = np.asarray(solutions.strengths)
-    coefficients = np.asarray(jax.tree.leaves(solutions.x)[0])
+    coefficients = np.asarray(next(v for v in jax.tree.leaves(solutions.x) if np.ndim(v)))
     if strengths.ndim != 1:
         raise ValueError("`solutions` is a batch of paths; pick one with jax.tree.map.")
     coefficients = coefficients.reshape(len(strengths), -1)

@@ -14,7 +14,7 @@ from adasafe._jax import kernel, loop, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._linear import route
-from adasafe._method import accelerate, implicit, judge
+from adasafe._method import default_route, implicit, judge
 from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.face import Anchor
 from adasafe._method.precondition import metric_for
@@ -50,7 +50,7 @@ def follow(
 def _route(posed: Posed, solves: int) -> Route:
     if posed.loss is not None:
         return route.prepare(posed.loss, posed.problem, posed.x0, solves)
-    general = accelerate.minimise if posed.accelerated else judge.minimise
+    general = default_route.minimise if posed.accelerated else judge.minimise
     return Route(
         lambda problem, x, settings, _: (general(problem, problem.evaluate(x), settings), None)
     )

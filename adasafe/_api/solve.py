@@ -36,8 +36,9 @@ def solve(
     trace: bool = False,
     progress: bool = False,
 ) -> Solution:
-    """Minimise f(x) + g(x) + Σ h(Lx), for a convex, smooth f and convex g and h given by proxes.
+    """Minimise f(x) + g(x) + Σ h(Lx), for a smooth f, and g and h given by proxes.
 
+    Where f or g is not convex, the result is a stationary point.
     Works under `jit`, `vmap` and `scan`, and is differentiable to any order with respect to
     `args`, the parameters of the proxes and operators, and whatever any of them closes over.
 

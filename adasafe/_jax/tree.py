@@ -102,6 +102,11 @@ def dot(a: PyTree, b: PyTree) -> Array:
     return total(products(a, b))
 
 
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b without the reduced precision that accelerators default to."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def norm(tree: PyTree) -> Array:
     return jnp.sqrt(dot(tree, tree))
 

@@ -2,6 +2,7 @@
 
 route.py        which way a loss goes, and its two ways
 centring.py     the same fit on columns of mean zero
+compress.py     the same least squares on fewer rows, for a path
 certificate.py  the result in the user's variables
 model.py        the loss over one flat vector
 penalty.py      the proxes that pin single coordinates

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import tree
+from adasafe._jax.tree import matmul
 from adasafe._linear import gram
 from adasafe.losses import _design as design
 from adasafe.losses._base import Loss
@@ -27,7 +28,7 @@ def compressed(loss: Loss, solves: int) -> Loss:
         upper = jnp.linalg.qr(table, mode="r")
         # A reflection spreads the first column over the rows again, as an intercept needs.
         normal = jnp.full((few, 1), few**-0.5).at[0].add(1)
-        upper -= normal * (design.product(normal.T, upper) / normal[0, 0])
+        upper -= normal * (matmul(normal.T, upper) / normal[0, 0])
         scale = upper[0, 0]
         return tree.cast((tree.ratio(upper[:, 1:] * scale, scale**2), scale**2), (loss.A, loss.A))
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from adasafe._jax import kernel, loop
 from adasafe._jax.kernel import read, write
+from adasafe._jax.tree import matmul
 from adasafe._linear.model import Model
-from adasafe.losses import _design as design
 
 # A Gram matrix squares the condition number, so float32 data needs it in double precision.
 DTYPE = np.dtype("float64")
@@ -91,9 +91,9 @@ def _tile(
     bends, left, right = jax.tree.map(lambda part: part.astype(DTYPE), (bends, left, right))
     down, across = (which % model.outputs for which in coordinates)
     if model.outputs == 1:
-        return design.product(left, right if bends.own is None else bends.own * right)
-    tile = design.product(left, right if bends.own is None else bends.own[:, across] * right)
+        return matmul(left, right if bends.own is None else bends.own * right)
+    tile = matmul(left, right if bends.own is None else bends.own[:, across] * right)
     tile = jnp.where(down[:, None] == across[None], tile, 0)
     if bends.shared is None:
         return tile
-    return tile - design.product(bends.shared[:, down].T * left, bends.shared[:, across] * right)
+    return tile - matmul(bends.shared[:, down].T * left, bends.shared[:, across] * right)

@@ -18,7 +18,7 @@ from adasafe._linear.line import Point
 from adasafe._linear.model import Model
 from adasafe._linear.penalty import Penalty, recognise
 from adasafe._linear.working_set import Room, WorkingSet
-from adasafe._method import accelerate, driver, judge, progress, stopping
+from adasafe._method import default_route, driver, judge, progress, stopping
 from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.face import Anchor
 from adasafe._method.problem import Problem
@@ -87,15 +87,15 @@ class _General(NamedTuple):
             )
         start = centred.evaluate(centring.to(x))
         if centring.means is None:
-            return accelerate.minimise(centred, start, inner), None
+            return default_route.minimise(centred, start, inner), None
         if tol is None:
-            found = accelerate.minimise(centred, start, inner)
+            found = default_route.minimise(centred, start, inner)
             z = model.predict(model.flatten(found.x))
             return certified(model, centring, problem, found._replace(predictions=z), None), None
         inner = inner._replace(
             tol=centring.tolerance(tol), max_iter=settings.max_iter - 1, progress=False
         )
-        first = accelerate.minimise(centred, start, inner)
+        first = default_route.minimise(centred, start, inner)
         settings = settings._replace(
             metric=problem.prox.coarsen_metric(centring.raw_metric(first.metric)),
             initial_stepsize=SAFE_STEPSIZE,

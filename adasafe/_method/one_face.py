@@ -46,9 +46,10 @@ def minimise(task: Task, wanted: Array) -> Step:
     opened = move.map(lambda move, free: jnp.where(free, 0, move), face.free)
     across = (opened / end.stepsizes).dual_norm(task.metric)
     solved = jnp.hypot(across, jnp.sqrt(last.search.size)) <= task.target_after(last.products)
-    # So short a step may lose the subgradient in the rounding of x.
-    blur = tree.epsilon(x) * (x / stepsizes).dual_norm(task.metric)
-    solved &= blur**2 <= task.negligible
+    # So short a step may lose f's pull, or part of it, in the rounding of x.
+    blur = x * tree.epsilon(x) / stepsizes
+    lost = blur.map(lambda blur, pull: jnp.minimum(jnp.abs(blur), jnp.abs(pull)), last.grad)
+    solved &= lost.dual_norm(task.metric) ** 2 <= task.negligible
     return Step(end, last.grad, last.gain, solved, last.at_radius, last.products)
 
 

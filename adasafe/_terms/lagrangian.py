@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -13,7 +12,7 @@ from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method import retry
 from adasafe._method.measure import Point
-from adasafe._method.problem import Blocks, Problem, penalty_of
+from adasafe._method.problem import Blocks, Problem
 
 
 class Split(NamedTuple):
@@ -60,10 +59,6 @@ class Terms(NamedTuple):
         """Of stationarity and feasibility together, for a subgradient of g."""
         slack = Vector(point.grad) + subgradient + Vector(self.adjoint(split.duals.leaves, point.x))
         return jnp.hypot(tree.norm(slack), tree.norm(split.violation))
-
-    def has_value(self, image: Vector) -> bool:
-        lacks = self.h.map(lambda part, v: bool(part) and penalty_of(part, v) is None, image.leaves)
-        return not any(jax.tree.leaves(lacks))
 
     def in_domain(self, image: Vector) -> Vector:
         """The nearest point at which h is finite."""
@@ -117,4 +112,4 @@ class Gap(NamedTuple):
         excess = terms.h.penalty(split.image.leaves) - penalty - net
         net = jnp.maximum(jnp.abs(net), jnp.where(excess < jnp.inf, excess, 0))
         gross = jnp.maximum(gross, net)
-        return cls(net if terms.has_value(split.image) else gross, gross, penalty)
+        return cls(net if terms.h.has_value(split.image.leaves) else gross, gross, penalty)

@@ -12,14 +12,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from adasafe._jax import sharding, tree
-from adasafe._jax.tree import PyTree
+from adasafe._jax.tree import PyTree, matmul
 from adasafe._jax.vector import Vector, dots
 from adasafe._method import scaling
 from adasafe._method.curvature import Curvature, Linear
 from adasafe._method.measure import Point
 from adasafe._method.precondition import fill_gaps
 from adasafe._terms.lagrangian import Terms
-from adasafe.losses._design import product
 
 PROBES, POWER_STEPS = 8, 6
 Stepper = Callable[[Vector, Vector], tuple[Vector, Vector]]  # x and a gradient to x⁺ and ∂g there
@@ -64,13 +63,13 @@ class Dense(NamedTuple):
 
         def step(x: Vector, grad: Vector) -> tuple[Vector, Vector]:
             flat, unravel = ravel_pytree(grad)
-            move = product(self.basis, product(flat, self.basis) * stepsizes)
+            move = matmul(self.basis, matmul(flat, self.basis) * stepsizes)
             return x - unravel(move), x.zeros()
 
         return step
 
     def squares(self, d: Vector) -> tuple[Array, ...]:
-        squares = product(self.inverse, ravel_pytree(d)[0]) ** 2
+        squares = matmul(self.inverse, ravel_pytree(d)[0]) ** 2
         return tuple(
             tree.totals({"f": squares * (1 - self.shares), "terms": squares * self.shares}).values()
         )
@@ -110,8 +109,8 @@ def dense(curvature: Curvature, terms: Terms, point: Point) -> Dense:
     values, vectors = jnp.linalg.eigh((H + K) / unit / unit.T)
     roots = jnp.sqrt(jnp.abs(values) + 4 * tree.epsilon(flat) * jnp.maximum(values[-1], 1))[None]
     white, back = vectors / roots / unit, vectors * roots * unit
-    shares, turn = jnp.linalg.eigh(product(white.T, product(K, white)))
-    bases = product(white, turn), product(back, turn).T
+    shares, turn = jnp.linalg.eigh(matmul(white.T, matmul(K, white)))
+    bases = matmul(white, turn), matmul(back, turn).T
     return Dense(
         weights, jnp.any(H != 0), jnp.int32(len(flat) + PROBES // 2), *bases, jnp.clip(shares, 0, 1)
     )

@@ -11,7 +11,7 @@ from jax import Array
 
 from adasafe._jax import sharding, tree
 from adasafe._jax.vector import Vector
-from adasafe._method import accelerate, driver, stopping
+from adasafe._method import accelerate, default_route, driver, stopping
 from adasafe._method.driver import Outcome, Settings
 from adasafe._method.stopping import RUNNING
 from adasafe._solution import Status
@@ -63,8 +63,8 @@ def _round(start: Lagrangian, old: _Round, settings: Settings) -> _Round:
         initial_stepsize=None,
         progress=False,
     )
-    exact_value = start.terms.has_value(old.duals)
-    outcome = accelerate.minimise(smoothed, smoothed.evaluate(old.outcome.x), inner, exact_value)
+    exact_value = start.terms.h.has_value(old.duals.leaves)
+    outcome = default_route.minimise(smoothed, smoothed.evaluate(old.outcome.x), inner, exact_value)
     found = examine(lagrangian, Vector(outcome.x), start.weights)
     residual = jnp.hypot(outcome.residual, tree.norm(found.split.violation))
 

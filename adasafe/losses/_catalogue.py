@@ -78,8 +78,8 @@ _softplus = jax.custom_jvp(lambda z: jax.nn.softplus(z))
 _softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 
 
-class _Binary(Loss):
-    """For labels `y` that are 0/1, −1/1 or booleans."""
+class _OfOutcomes(Loss):
+    """A loss whose targets are named `y`."""
 
     A: Any
     y: Any
@@ -87,6 +87,10 @@ class _Binary(Loss):
     intercept: bool = _optional(False, metadata=STATIC)
     offset: Any = _optional()
     _target_name = "y"
+
+
+class _Binary(_OfOutcomes):
+    """For labels `y` that are 0/1, −1/1 or booleans."""
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
@@ -135,15 +139,8 @@ class Logistic(_Binary):
         return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
 
 
-class Poisson(Loss):
+class Poisson(_OfOutcomes):
     """Σ exp(zᵢ) − yᵢ zᵢ for z = Ax and counts or rates y ≥ 0."""
-
-    A: Any
-    y: Any
-    weights: Any = _optional()
-    intercept: bool = _optional(False, metadata=STATIC)
-    offset: Any = _optional()
-    _target_name = "y"
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
@@ -162,19 +159,13 @@ class Poisson(Loss):
         return jnp.exp(z) + self.y * jnp.abs(z)
 
 
-class NegativeBinomial(Loss):
+class NegativeBinomial(_OfOutcomes):
     """For counts y ≥ 0 with the mean μ = exp(z) and the variance μ + dispersion · μ².
 
     A row's term is y log(1 + 1/m) + log(1 + m) / dispersion, where m = dispersion · μ.
     """
 
-    A: Any
-    y: Any
-    dispersion: Any
-    weights: Any = _optional()
-    intercept: bool = _optional(False, metadata=STATIC)
-    offset: Any = _optional()
-    _target_name = "y"
+    dispersion: Any  # type: ignore[misc]  # the fields with defaults before it are keyword-only
     _scalars = ("dispersion",)
 
     def parameter_requirements(self) -> Iterator[Requirement]:
@@ -194,18 +185,11 @@ class NegativeBinomial(Loss):
         return (self.y + 1 / self.dispersion) * jax.nn.sigmoid(u) * jax.nn.sigmoid(-u)
 
 
-class Gamma(Loss):
+class Gamma(_OfOutcomes):
     """Σ r − 1 − log r for the ratios r = yᵢ / exp(zᵢ) of amounts y > 0 to their means.
 
     That is half the deviance, so it does not depend on the unit of y.
     """
-
-    A: Any
-    y: Any
-    weights: Any = _optional()
-    intercept: bool = _optional(False, metadata=STATIC)
-    offset: Any = _optional()
-    _target_name = "y"
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
@@ -224,16 +208,10 @@ class Gamma(Loss):
         return jnp.exp(self._log_ratios(z))
 
 
-class Multinomial(Loss):
+class Multinomial(_OfOutcomes):
     """Σ logsumexp(zᵢ) − zᵢ[yᵢ] for z = Ax. `y` holds classes 0, 1, …; x has a column for each."""
 
-    A: Any
-    y: Any
-    weights: Any = _optional()
-    intercept: bool = _optional(False, metadata=STATIC)
-    offset: Any = _optional()
     _least_classes: int = dataclasses.field(init=False, repr=False, metadata=STATIC)
-    _target_name = "y"
 
     def _prepare(self) -> None:
         super()._prepare()

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from adasafe._jax.node import STATIC, Node
+from adasafe._jax.tree import matmul
 from adasafe.losses import _tables as tables
 
 CHUNK = 4
@@ -145,13 +146,8 @@ def entries(A: Design) -> int:
     return A.values.size if isinstance(A, Sparse) else A.size
 
 
-def product(a: Array, b: Array) -> Array:
-    """a @ b without the reduced precision that accelerators default to."""
-    return jnp.matmul(a, b, precision="highest")
-
-
 def matvec(A: Design, x: Array) -> Array:
-    return A.times(x) if isinstance(A, Sparse) else product(A, x)
+    return A.times(x) if isinstance(A, Sparse) else matmul(A, x)
 
 
 def rmatvec(A: Design, r: Array, x: Array) -> Array:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from adasafe._jax import tree
 from adasafe._jax.node import Requirement
-from adasafe._jax.tree import PyTree
+from adasafe._jax.tree import PyTree, matmul
 from adasafe.prox._arguments import as_floats, cast, finite, fitted, on_host_if_known, scalar
 from adasafe.prox._base import Constraint
 from adasafe.prox._numerics import (
@@ -20,7 +20,6 @@ from adasafe.prox._numerics import (
     divided,
     frozen,
     length,
-    matmul,
     rank_tolerance,
     ravel,
     times,

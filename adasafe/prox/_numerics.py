@@ -13,7 +13,6 @@ from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 
 frozen = jax.lax.stop_gradient
-matmul = functools.partial(jnp.matmul, precision="highest")
 
 
 def adjoint(matrix: Array) -> Array:

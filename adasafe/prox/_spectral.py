@@ -18,14 +18,13 @@ from jax.typing import ArrayLike
 
 from adasafe._jax import tree
 from adasafe._jax.node import STATIC
-from adasafe._jax.tree import PyTree
+from adasafe._jax.tree import PyTree, matmul
 from adasafe.prox._arguments import as_count, as_floats, scalar
 from adasafe.prox._base import Constraint, Prox, Weighted
 from adasafe.prox._numerics import (
     adjoint,
     divided,
     frozen,
-    matmul,
     rank_tolerance,
     threshold_of,
     times,

@@ -1,0 +1,119 @@
+"""The default route from start to outcome: how it begins, and what it checks at the end."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import loop, tree
+from adasafe._jax.vector import Vector
+from adasafe._method import (
+    accelerate,
+    driver,
+    flight,
+    newton,
+    progress,
+    retry,
+    scaling,
+)
+from adasafe._method.accelerate import Plan, Run, lower
+from adasafe._method.curvature import Curvature
+from adasafe._method.driver import Outcome, Settings, State
+from adasafe._method.measure import Point
+from adasafe._method.problem import Problem
+from adasafe._solution import Status
+
+FIRST_STEPS = 4
+BATCH_LEAD = 1000  # plain steps that a batch takes first: they pool well, and Newton steps do not
+
+
+def minimise(
+    problem: Problem, start: Point, settings: Settings, exact_value: bool = True
+) -> Outcome:
+    bar = progress.Bar() if settings.progress else None
+    curvature = Curvature.of(problem, start.x)._replace(exact_value=exact_value)
+    if problem.prox.is_convex:
+        state = _lead_in(problem, driver.begin(start, settings), settings, bar)
+    else:
+        state = _scaled_start(curvature, start, settings)
+    run = accelerate.begin(state, judging=False, steps=FIRST_STEPS)
+    plan = Plan(curvature, settings, tree.norm(start.x))
+    guard = _guard(problem, start, settings) if exact_value else lambda run: run
+    run = run if settings.tol is None else guard(run)  # a batch may be done already
+    report = bar.reporter(lambda run: run.state) if bar else None
+    run = loop.run(
+        plan.is_running, lambda run: guard(plan.turn(run)), run, burst=1, report=report, nested=True
+    )
+
+    state, outcome = run.state, driver.outcome(run.state)._replace(metric=run.memory.metric.leaves)
+    if settings.tol is not None:
+        return outcome
+    status = flight.checked(problem, state.iterate.point, run.anchor, state.monitor)
+    # A residual says little here. Newton steps lower the objective, so the best point is the last.
+    point, anchor = lower(problem, run)
+    residual = anchor.residual(Vector(point.grad))
+    residual = jnp.where(state.num_iter > 0, residual, jnp.inf)
+    tol = jnp.where(status == int(Status.CONVERGED), residual, 0)
+    return outcome._replace(x=point.x, status=status, residual=residual, tol=tol, anchor=anchor)
+
+
+def _lead_in(problem: Problem, state: State, settings: Settings, bar: progress.Bar | None) -> State:
+    limit = jnp.minimum(settings.max_iter // 2, BATCH_LEAD)
+
+    def running(carry: tuple[State, Array]) -> Array:
+        state, suspect = carry
+        return ~state.done & ~suspect & (state.num_iter < limit)
+
+    def attempt(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, suspect = driver.attempt(problem, settings.rule, carry[0], running(carry))
+        return state, suspect | carry[1]
+
+    report = bar.reporter(lambda carry: carry[0], closes=False) if bar else None
+    first = state, jnp.array(False)
+    state, _ = loop.run(running, attempt, first, report=report, only_batched=True)
+    return driver.reopened(state, state.status == int(Status.STALLED))
+
+
+def _scaled_start(curvature: Curvature, start: Point, settings: Settings) -> State:
+    """The first steps choose among the valleys of g, which the units of x must not decide."""
+    if settings.metric is not None or settings.initial_stepsize is not None:
+        return driver.begin(start, settings)
+    ones, seed = Vector(start.x).ones(), jnp.zeros((), jnp.int32)
+    hessian = curvature.hessian(start, ones)
+    metric, probes, _ = scaling.refine(ones, start, hessian, seed, jnp.array(True))
+    state = driver.begin(start, settings._replace(metric=curvature.coarsen(metric).leaves))
+    return state._replace(num_grad=state.num_grad + probes)
+
+
+def _guard(problem: Problem, start: Point, settings: Settings) -> Callable[[Run], Run]:
+    """Where f + g is not convex, the first steps can land in a valley above the start.
+
+    A run that ends there begins once more, with a step so short that it descends. So do all
+    Newton steps after it.
+    """
+    if not problem.prox.has_value(start.x):
+        return lambda run: run
+    at_start, eps = start.value + problem.prox.value(start.x), tree.epsilon(start.x)
+
+    def guard(run: Run) -> Run:
+        iterate, monitor, found = run.state.iterate, run.state.monitor, run.evidence
+        end = iterate.point if settings.tol is not None else lower(problem, run)[0]
+        rise = end.value + problem.prox.penalty(end.x) - at_start
+        rounding = 30 * eps * (jnp.abs(at_start) + jnp.sqrt(found.height) * found.size) + found.fog
+        ended = (monitor.status == int(Status.CONVERGED)) | (monitor.status == int(Status.STALLED))
+        short = eps**0.5 * retry.first_guess(start, iterate.metric)
+        state = run.state._replace(
+            iterate=iterate._replace(point=start, stepsize=short, next_stepsize=short),
+            monitor=monitor._replace(best_x=start.x, best_residual=short + jnp.inf),
+        )
+        again = run._replace(
+            state=driver.reopened(state, ended),
+            lowest=(run.lowest[0]._replace(value=short + jnp.inf), run.lowest[1]),
+            memory=newton.begin(run.memory.metric, ~ended)._replace(products=run.memory.products),
+            steps_due=jnp.ones_like(run.steps_due),
+            concluded=~ended,
+            began_again=ended,
+        )
+        return tree.where(ended & ~run.began_again & (rise > rounding), again, run)
+
+    return guard
