@@ -6,7 +6,17 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import conditioning, gradients, growth, linear, plain, report, terms
+from benchmarks import (
+    conditioning,
+    gradients,
+    growth,
+    linear,
+    neural,
+    nonconvex,
+    plain,
+    report,
+    terms,
+)
 
 SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]]] = {
     "batches": ("plain f, 1024 lassos, against JAXopt", plain.batches),
@@ -27,6 +37,8 @@ SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]
     "operator-calls": ("terms, operator calls against Condat-Vũ", terms.operator_calls),
     "deblurring": ("terms, deblurring, against PyProximal", terms.deblurring),
     "trend-filters": ("terms, 256 trend filters, against CVXPY", terms.trend_filters),
+    "mcp": ("MCP regression, against skglm", nonconvex.against_skglm),
+    "nemos": ("Poisson models of neurons, against NeMoS", neural.against_nemos),
     "growth": ("ten times the size", growth.growth),
     "proxes": ("each prox, from 10⁴ to 10⁵ entries", growth.proxes),
 }

@@ -53,6 +53,8 @@ def _catalogue(n: int) -> dict[str, tuple[Any, tuple[int, ...]]]:
         *(kind(1.0) for kind in (prox.L1, prox.Ridge, prox.NonNegativeL1, prox.L2, prox.LInf)),
         *(kind(1.0) for kind in (prox.L1Ball, prox.L2Ball, prox.LInfBall, prox.Simplex)),
         *(kind(normal, 1.0) for kind in (prox.Hyperplane, prox.HalfSpace)),
+        *(kind(1.0) for kind in (prox.L0, prox.MCP, prox.SCAD, prox.L1Sphere, prox.L2Sphere)),
+        *(kind(n // 100) for kind in (prox.L0Ball, prox.SparseSimplex)),
         prox.ElasticNet(1.0, 1.0),
         prox.NonNegative(),
         prox.Box(-1.0, 1.0),
@@ -68,6 +70,7 @@ def _catalogue(n: int) -> dict[str, tuple[Any, tuple[int, ...]]]:
     return {type(g).__name__: (g, (n,)) for g in on_vectors} | {
         "TotalVariation, 4 rows": (prox.TotalVariation(1.0), (4, n // 4)),
         "Nuclear": (prox.Nuclear(1.0), (n // 20, 20)),
+        "LowRank": (prox.LowRank(3), (n // 20, 20)),
         "PSDCone": (prox.PSDCone(), (side, side)),
     }
 

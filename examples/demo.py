@@ -1,4 +1,4 @@
-"""Fit sparse linear models to a real data set: one solve, then a batch of strengths under vmap."""
+"""Fit sparse linear models to real data: by a hand-written f, by a loss, and under vmap."""
 
 import argparse
 import bz2
@@ -30,7 +30,7 @@ class Data(NamedTuple):
 
 def breast_cancer() -> Data:
     bunch = load_breast_cancer()
-    return Data("Wisconsin breast cancer", scale(bunch.data), bunch.target, bunch.feature_names)
+    return Data("The same data, standardised", scale(bunch.data), bunch.target, bunch.feature_names)
 
 
 def read_libsvm(path: Path) -> Data:
@@ -58,6 +58,22 @@ def timed(run: Callable[[], adasafe.Solution]) -> tuple[adasafe.Solution, str]:
         solution,
         f"{seconds[1] * 1e3:,.1f} ms (the first call, which compiles: {seconds[0]:.1f} s)",
     )
+
+
+def fit_by_hand() -> None:
+    X, benign = load_breast_cancer(return_X_y=True)
+
+    def f(x: tuple[jax.Array, jax.Array]) -> jax.Array:
+        z = X @ x[0] + x[1]
+        return jnp.sum(jnp.logaddexp(0, z) - benign * z)
+
+    solution, took = timed(lambda: adasafe.solve(f, (jnp.zeros(30), 0.0), (prox.L1(1.0), None)))
+    coefficients, intercept = jax.device_get(solution.x)
+    spreads, accuracy = X.std(axis=0), np.mean((X @ coefficients + intercept > 0) == benign)
+    print(f"Wisconsin breast cancer, raw: spreads from {spreads.min():.1g} to {spreads.max():.0f}")
+    print(f"\nA hand-written logistic loss with an ℓ1 penalty, in {intercept.dtype}: {took}")
+    print(f"  {adasafe.Status(int(solution.status)).name} in {solution.num_grad} gradients")
+    print(f"  objective {solution.objective:.3f}, training accuracy {accuracy:.1%}\n")
 
 
 def fit_and_report(data: Data) -> None:
@@ -105,6 +121,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", type=Path, help="a LIBSVM file, plain or compressed")
     path = parser.parse_args().file
+    if path is None:
+        fit_by_hand()
     jax.config.update("jax_enable_x64", True)
     try:
         data = breast_cancer() if path is None else read_libsvm(path)

@@ -4,9 +4,13 @@ import bz2
 import gzip
 import sys
 
+import jax
 import numpy as np
 import pytest
+from sklearn.datasets import load_breast_cancer
 
+from benchmarks import reference_solver
+from benchmarks.reference_model import Model, Penalty
 from examples import demo
 
 pytestmark = pytest.mark.unoptimised
@@ -64,3 +68,12 @@ def test_the_report_finds_the_planted_feature(capsys):
     assert "1 nonzero coefficients" in report
     assert "+2.85  c" in report  # 3, shrunk by a twentieth
     assert "CONVERGED (8 of 8)" in report
+
+
+def test_the_hand_written_fit_reaches_the_optimum_in_float32(capsys):
+    X, y = load_breast_cancer(return_X_y=True)
+    model = Model("logistic", X, 1.0 * y, Penalty(1.0))
+    best = reference_solver.solve(model)
+    with jax.enable_x64(False):
+        demo.fit_by_hand()
+    assert f"objective {model.objective(best.w, best.intercept):.3f}" in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """With all defaults, on raw data: `converged` means solved, and a solved problem says so."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -235,3 +236,17 @@ def test_an_objective_that_is_mostly_penalty_has_not_vanished():
     """Rounding the solution to float32 alone costs 10⁻⁴ of this one."""
     case = Case(1394030214, Kind("huber", "l1", "wide", "float32"), "plain")
     assert not judge(case).false_converged
+
+
+def test_groups_that_mix_large_and_small_columns():
+    X, y = datasets.load_breast_cancer(return_X_y=True)
+    f = lambda x: jnp.sum(jnp.logaddexp(0, X @ x[0] + x[1]) - y * (X @ x[0] + x[1]))
+    groups, w, b = np.arange(30) // 3, cp.Variable(30), cp.Variable()
+    z = (X - X.mean(axis=0)) / X.std(axis=0) @ w + b
+    norms = sum(cp.norm2((w / X.std(axis=0))[groups == group]) for group in range(10))
+    for strength in (0.3, 1.5, 8.0, 40.0):
+        least = cp.Problem(cp.Minimize(cp.sum(cp.logistic(z)) - y @ z + strength * norms)).solve(
+            cp.CLARABEL
+        )
+        sol = adasafe.solve(f, (np.zeros(30), 0.0), (prox.GroupLasso(strength, groups), None))
+        assert sol.objective == pytest.approx(least, rel=1e-5)

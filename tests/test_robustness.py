@@ -148,7 +148,7 @@ def test_a_stiff_direction_does_not_loosen_the_default_tolerance():
         A[:, 0] *= 100
         b += A[:, 0]
         run = partial(adasafe.solve, least_squares, np.zeros(6, "float32"), args=(A, b))
-        with pytest.warns(ConvergenceWarning, match="precondition"):
+        with pytest.warns(ConvergenceWarning, match="MAX_ITER.*`rule`"):
             run(rule=rules.AdaPG(), max_iter=3000)  # still a tenth or more off
         expected = np.linalg.lstsq(A.astype(float), b)[0]
         np.testing.assert_allclose(run().x, expected, atol=1e-5)

@@ -11,6 +11,7 @@ import pytest
 
 from adasafe import prox
 from adasafe._jax.node import requirements_hold
+from tests.prox.test_prox_nonconvex import MAPS
 
 pytestmark = pytest.mark.unoptimised
 N = 12
@@ -369,4 +370,6 @@ def test_leaves_act_as_one_vector_and_keep_their_dtypes(name):
 
 def test_the_table_covers_the_catalogue():
     covered = {name.split("-")[0] for name in CASES}
-    assert set(prox.__all__) - covered == {"Prox", "Projection", "FromJaxopt"}
+    convex = {name for name in prox.__all__ if getattr(prox, name).is_convex}
+    assert set(prox.__all__) - convex == set(MAPS)
+    assert convex - covered == {"Prox", "Projection", "FromJaxopt"}
