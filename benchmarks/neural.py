@@ -1,5 +1,6 @@
 """Poisson models of coupled neurons, fitted through NeMoS by its own solver and by adasafe."""
 
+import itertools
 import warnings
 from pathlib import Path
 from typing import Any
@@ -38,20 +39,36 @@ def objective(model: Any, X: np.ndarray, y: np.ndarray) -> float:
     return float(np.mean(np.exp(z) - y * z) + model.regularizer_strength * np.abs(w).sum())
 
 
+def _with_its_own_solver(
+    X: np.ndarray, y: np.ndarray, strength: float, least: float, **options: Any
+) -> str:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            model = fit(X, y, strength, "ProximalGradient", **options)
+    except ValueError as error:
+        if "NaN" not in str(error):
+            raise
+        return "ends in NaN"
+    stats = getattr(model.solver_state_, "stats", None) or model.optim_info_
+    excess = (objective(model, X, y) - least) / abs(least)
+    return f"{int(stats.num_steps):,} steps, higher by {excess:.0e}"
+
+
 def against_nemos(_: Path | None) -> None:
     nemos_solver.register()
-    for neurons, bumps, strength in ((5, 8, 1e-3), (20, 8, 1e-3), (20, 8, 1e-2)):
-        X, y = spike_history(neurons, 10_000, bumps)
+    settings = (5, 1e-3), (20, 1e-3), (20, 1e-2)
+    for columns, (neurons, strength) in itertools.product(("raw", "standardised"), settings):
+        X, y = spike_history(neurons, 10_000, bumps=8)
+        if columns == "standardised":
+            X = (X - X.mean(axis=0)) / X.std(axis=0)
         ours = fit(X, y, strength, nemos_solver.NAME)
-        least, theirs = objective(ours, X, y), []
-        for options in ({}, {"tol": 1e-8, "maxiter": 100_000}):
-            with warnings.catch_warnings(action="ignore"):
-                model = fit(X, y, strength, "ProximalGradient", **options)
-            stats = getattr(model.solver_state_, "stats", None) or model.optim_info_
-            excess = (objective(model, X, y) - least) / abs(least)
-            theirs.append(f"{int(stats.num_steps):,} steps, higher by {excess:.0e}")
+        least = objective(ours, X, y)
+        theirs = [
+            _with_its_own_solver(X, y, strength, least, **options)
+            for options in ({}, {"tol": 1e-8, "maxiter": 20_000})
+        ]
         figure(
-            f"{X.shape[1]} columns, strength {strength:g}: adasafe "
+            f"{X.shape[1]} {columns} columns, strength {strength:g}: adasafe "
             f"{int(ours.solver_state_.num_grad):,} gradients; NeMoS by default {theirs[0]}; "
             f"at a tol of 1e-8, {theirs[1]}"
         )
