@@ -46,7 +46,7 @@ _MESSAGES = {
         "gradient are finite at x0, that traced parameters are in range (strengths, bounds, `tol`, "
         "`pi`) and that the problem has a minimiser; for overflow, scale the data or use float64. "
         "If f is unbounded outside its proper domain, make it NaN there: in place of slogdet, take "
-        "the logarithms of the diagonal of jnp.linalg.cholesky."
+        "the logarithms of the diagonal of jnp.linalg.cholesky, and penalise asymmetry."
     ),
     Status.INFEASIBLE: (
         "The constraints are infeasible: no point meets those of `prox` and `terms` together, and "

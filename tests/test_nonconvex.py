@@ -164,9 +164,14 @@ def test_a_graphical_lasso_and_the_message_that_leads_to_it():
     g = prox.L1(0.1 * (1 - np.eye(13)))
     with pytest.warns(ConvergenceWarning, match="slogdet.*cholesky"):
         adasafe.solve(lambda T: jnp.sum(C * T) - jnp.linalg.slogdet(T)[1], np.eye(13), g)
-    f = lambda T: jnp.sum(C * T) - 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(T))).sum()
+
+    def f(T):
+        log_det = 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(T))).sum()
+        return jnp.sum(C * T) - log_det + jnp.sum((T - T.T) ** 2)
+
     expected = covariance.graphical_lasso(C, 0.1, tol=1e-8, enet_tol=1e-10)[1]
-    assert_allclose(adasafe.solve(f, np.eye(13), g).x, expected, atol=1e-3)
+    for start in (np.eye(13), np.eye(13) - 0.5 * np.eye(13, k=1)):
+        assert_allclose(adasafe.solve(f, start, g).x, expected, atol=1e-3)
 
 
 def test_terms_refuse_a_prox_that_is_not_convex():

@@ -30,7 +30,7 @@ BATCH_LEAD = 1000  # plain steps that a batch takes first: they pool well, and N
 def minimise(
     problem: Problem, start: Point, settings: Settings, exact_value: bool = True
 ) -> Outcome:
-    bar = progress.Bar() if settings.progress else None
+    problem, bar = problem.in_any_metric(), progress.Bar() if settings.progress else None
     curvature = Curvature.of(problem, start.x)._replace(exact_value=exact_value)
     if problem.prox.is_convex:
         state = _lead_in(problem, driver.begin(start, settings), settings, bar)

@@ -3,7 +3,7 @@
 If the prox turns z into x with stepsizes Γ, then v = (z − x)/Γ is a subgradient at x, and the
 prox's Jacobian J describes g there. The piece runs along the range of J, and along p = Jq the
 subgradient changes at the rate Gp = (q − p)/Γ. So Newton's equation (H + G)d = r can be solved
-for any prox from products with H and J.
+for any prox from products with H and J. JΓ is symmetric, so Jᵀ = Γ⁻¹JΓ.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from jax import Array
 from adasafe._jax import tree
 from adasafe._jax.vector import Vector
 from adasafe._method.curvature import Curvature, Linear
+from adasafe.prox._numerics import divided
 
 ULPS = 4  # differences within this many roundings count as none
 
@@ -54,14 +55,16 @@ class Face(NamedTuple):
     def at(cls, curvature: Curvature, z: Vector, stepsizes: Vector, metric: Vector) -> "Face":
         x, jacobian = curvature.jacobian(z, stepsizes)
         is_diagonal = Vector(curvature.problem.prox.separable_leaves(z.leaves))
-        probe = is_diagonal.map(lambda d, noise: jnp.ones_like(noise) if d else noise, z.noise(0))
+        noise = z.noise(0) * stepsizes.map(jnp.sqrt)
+        probe = is_diagonal.map(lambda d, noise: jnp.ones_like(noise) if d else noise, noise)
         image = jacobian(probe)
         free = image.map(lambda leaf: leaf != 0)
 
         def weight(diagonal: bool, probe: Array, j: Array, gamma: Array, d: Array) -> Array:
             if diagonal:
                 return jnp.where(j != 0, 1 / (j * d + jnp.maximum(1 - j, 0) / gamma), 0)
-            bend = tree.ratio(tree.dot(j, probe - j), tree.dot(j, j))  # the mean of ΓG
+            pull = divided(j, gamma)
+            bend = tree.ratio(tree.dot(pull, probe - j), tree.dot(pull, j))  # the mean of ΓG
             return 1 / (d + jnp.maximum(bend, 0) / gamma)
 
         def rounding(diagonal: bool, x: Array, z: Array, j: Array, d: Array) -> Array:
@@ -85,17 +88,19 @@ class Face(NamedTuple):
 
     def across(self, r: Vector) -> Vector:
         """The part of r that no move along the face can answer."""
+        step = r * self.stepsizes
         return self.is_diagonal.map(
-            lambda diagonal, r, jr, free: jnp.where(free, 0, r) if diagonal else r - jr,
+            lambda diagonal, r, rest, free: jnp.where(free, 0, r) if diagonal else rest,
             r,
-            self.jacobian(r),
+            (step - self.jacobian(step)) / self.stepsizes,
             self.free,
         )
 
     def search(self, residual: Vector, last: Search | None = None) -> Search:
         """The preconditioned residual, made conjugate to the `last` direction."""
+        transposed = self.jacobian(residual * self.stepsizes) / self.stepsizes
         along = self.is_diagonal.map(
-            lambda diagonal, r, jr: r if diagonal else jr, residual, self.jacobian(residual)
+            lambda diagonal, r, jr: r if diagonal else jr, residual, transposed
         )
         preimage = along * self.weights
         direction = self.jacobian(preimage)

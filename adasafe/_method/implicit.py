@@ -5,7 +5,7 @@ solution by the d with (I − J(I − ΓH))d = c. If K solves Newton's equation 
 
     d = (I − J)c + K[(2I − J)c/Γ − H(I − J)c].
 
-J, H and K are symmetric, which gives the transpose.
+JΓ, H and K are symmetric, which gives the transpose.
 """
 
 from typing import NamedTuple
@@ -43,7 +43,8 @@ class Equation(NamedTuple):
 
 def differentiable(x: PyTree, live: Problem, site: Site) -> PyTree:
     """`x`, with derivatives with respect to everything that f and the prox of `live` depend on."""
-    prox = Curvature(live, exact_hessian=True, exact_jacobian=True).prox
+    site = site._replace(problem=site.problem.in_any_metric())
+    prox = Curvature(live.in_any_metric(), exact_hessian=True, exact_jacobian=True).prox
     equation = Equation(
         hoist(lambda x: Vector(live.evaluate(x.leaves).grad), Vector(x)),
         hoist(prox, Vector(x), Vector(x).ones()),
@@ -127,7 +128,7 @@ def _response(site: Site, metric: Vector, anchor: Anchor, c: Vector, transposed:
     if transposed:  # JAX transposes without conjugating
         b = c.map(jnp.conj)
         along = _along(face, hessian, metric, b, site.solved)
-        d = (fixed(b - hessian(along)) + (along + fixed(along)) / gamma).map(jnp.conj)
+        d = ((fixed((b - hessian(along)) * gamma) + along + fixed(along)) / gamma).map(jnp.conj)
     else:
         pull = (c + fixed(c)) / gamma - hessian(fixed(c))
         d = fixed(c) + _along(face, hessian, metric, pull, site.solved)

@@ -15,6 +15,7 @@ from adasafe._jax.tree import PyTree
 from adasafe._method.measure import Point
 from adasafe.prox import Scaled
 from adasafe.prox._base import Prox
+from adasafe.prox._uneven import uneven
 
 
 class Blocks(Prox):
@@ -109,6 +110,11 @@ class Problem(NamedTuple):
         """f + strength · g."""
         scaled = self.prox.map(lambda part: part and Scaled(part, strength))
         return self._replace(prox=Blocks(scaled))
+
+    def in_any_metric(self) -> "Problem":
+        """With a stepsize for each coordinate, as far as the built-in proxes can take one."""
+        parts = self.prox.map(lambda part: part and (uneven(part) if is_plain_data(part) else part))
+        return self._replace(prox=Blocks(parts))
 
     def objective(self, x: PyTree) -> tuple[Array, Any]:
         """f(x) + g(x), and f's aux."""

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from adasafe._jax import tree
 from adasafe._jax.node import Requirement
 from adasafe._jax.tree import PyTree, matmul
-from adasafe.prox._arguments import as_floats, cast, finite, fitted, on_host_if_known, scalar
-from adasafe.prox._base import Constraint
+from adasafe.prox._arguments import cast, finite, fitted, on_host_if_known, scalar
+from adasafe.prox._base import Constraint, Coupled
 from adasafe.prox._numerics import (
     adjoint,
     divided,
@@ -26,6 +27,8 @@ from adasafe.prox._numerics import (
     unit_of,
     with_value,
 )
+
+FEW_EQUATIONS = 32  # with unlike stepsizes, each projection factors them anew
 
 
 def _without(across: Callable[[Array], Array], v: Array) -> Array:
@@ -60,13 +63,16 @@ def plane(normal: PyTree, offset: Any, x: PyTree) -> tuple[Array, Array]:
 
 
 # optax's projections make one pass, which misses the plane by the rounding of v and not of x.
-def _onto_plane(v: Array, normal: Array, offset: Array) -> Array:
+def _onto_plane(v: Array, normal: Array, offset: Array, shares: PyTree = None) -> Array:
+    if shares is not None:
+        units = jnp.sqrt(ravel(shares)[0])
+        return times(units, _onto_plane(divided(v, units), times(units, normal), offset))
     square = tree.dot(normal, normal)
     along = _without(lambda u: times(tree.dot(normal, u) / square, normal), v)
     return along + times(offset / square, normal)
 
 
-class Hyperplane(Constraint):
+class Hyperplane(Constraint, Coupled):
     """The set ⟨normal, x⟩ = offset. `normal` is laid out like x; if complex, the real part counts.
 
     >>> Hyperplane([1.0, 1.0], 1.0)(jnp.array([2.0, 1.0])).tolist()
@@ -82,13 +88,12 @@ class Hyperplane(Constraint):
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from plane_requirements(self.normal, self.offset)
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        v = as_floats(v)
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
         flat, unravel = ravel(v)
-        return unravel(_onto_plane(flat, *plane(self.normal, self.offset, v)))
+        return unravel(_onto_plane(flat, *plane(self.normal, self.offset, v), shares))
 
 
-class HalfSpace(Constraint):
+class HalfSpace(Constraint, Coupled):
     """The set ⟨normal, x⟩ ≤ offset, with arguments as for `Hyperplane`."""
 
     normal: PyTree
@@ -100,12 +105,11 @@ class HalfSpace(Constraint):
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from plane_requirements(self.normal, self.offset)
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        v = as_floats(v)
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
         flat, unravel = ravel(v)
         normal, offset = plane(self.normal, self.offset, v)
         inside = tree.dot(normal, flat) < offset
-        return unravel(jnp.where(inside, flat, _onto_plane(flat, normal, offset)))
+        return unravel(jnp.where(inside, flat, _onto_plane(flat, normal, offset, shares)))
 
 
 class _Factors(NamedTuple):
@@ -151,7 +155,7 @@ def _following_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> A
     return (rows, inverse), (matmul(matmul(rows, inverse), turn), d_inverse)
 
 
-class Affine(Constraint):
+class Affine(Constraint, Coupled):
     """The set Ax = b, where x stands for all leaves flattened into one vector.
 
     A is factored once, here. Its rows may be dependent, as long as the equations have a solution;
@@ -196,8 +200,11 @@ class Affine(Constraint):
         message = "No x solves Ax = b: dependent rows of `A` disagree; correct `b` or drop them."
         yield Requirement(lambda holds: holds, (solvable,), message)
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        v = as_floats(v)
+    @property
+    def _can_be_uneven(self) -> bool:
+        return len(self.b) <= FEW_EQUATIONS
+
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
         flat, unravel = ravel(v)
         if self.A.shape[1] != flat.size:
             raise ValueError(
@@ -211,5 +218,21 @@ class Affine(Constraint):
             cast("A", each, flat) for each in (self.A, units, rows, inverse)
         )
         rows, inverse = _following(matrix / units[:, None], rows, inverse)
+        particular = matmul(inverse, cast("b", self.b, flat) / units)
+        if shares is not None:
+            return unravel(_onto_flat(flat, rows, matmul(rows, particular), ravel(shares)[0]))
         along = _without(lambda u: matmul(matmul(rows, u), jnp.conj(rows)), flat)
-        return unravel(along + matmul(inverse, cast("b", self.b, flat) / units))
+        return unravel(along + particular)
+
+
+def _onto_flat(v: Array, rows: Array, offsets: Array, shares: Array) -> Array:
+    """The nearest x with rows · x = offsets. A row is of length 1, or else is zero."""
+    units, size = jnp.sqrt(shares), len(v)
+    # A zero row gets a spare coordinate, so that the factorisation has full rank.
+    spare = jnp.diag(jnp.all(rows == 0, axis=1)).astype(rows.dtype)
+    scaled = jnp.concatenate([times(units[None], rows), spare], axis=1)
+    basis, triangle = jnp.linalg.qr(adjoint(scaled))
+    for _ in range(2):  # the second pass removes the rounding of v
+        miss = solve_triangular(triangle, matmul(rows, v) - offsets, trans="C")
+        v = v - times(units, matmul(basis[:size], miss))
+    return v

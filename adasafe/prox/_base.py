@@ -90,6 +90,25 @@ class Constraint(Prox):
         return membership(self, x)
 
 
+class Coupled(Prox):
+    """A g that ties coordinates together, but whose map is known for unlike stepsizes too."""
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        return self._unevenly(as_floats(v), stepsize, None)
+
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
+        """Each coordinate has `stepsize` times its share. `shares` is like v, or None for ones."""
+        raise NotImplementedError
+
+    @property
+    def _can_be_uneven(self) -> bool:
+        return True
+
+    def _uneven_metric(self, metric: PyTree) -> PyTree:
+        """As `coarsen_metric`, for that form."""
+        return metric
+
+
 def membership(projection: Prox, x: PyTree) -> Array:
     """0 if the projection leaves x where it is, rounding allowed for, and infinity if not."""
     x = frozen(as_floats(x))

@@ -1,11 +1,12 @@
 """A box cut by a hyperplane.
 
-The projection is clip(v − shift · normal) for the shift that puts it on the plane. As the shift
-grows, each coordinate leaves one bound, is free for a while, and then stays at the other.
+The projection is clip(v − shift · way) for the shift that puts it on the plane, where the way is
+the normal times the stepsizes. As the shift grows, each coordinate leaves one bound, is free for
+a while, and then stays at the other.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,14 @@ from adasafe._jax.node import Requirement
 from adasafe._jax.tree import PyTree
 from adasafe.prox._affine import plane, plane_requirements
 from adasafe.prox._arguments import as_floats, fitted, on_host_if_known, require_real
-from adasafe.prox._base import Constraint
-from adasafe.prox._numerics import frozen, ravel, ravel_like, with_value
+from adasafe.prox._base import Constraint, Coupled
+from adasafe.prox._numerics import flat_shares, frozen, ravel, ravel_like, unit_of, with_value
 from adasafe.prox._separable import clip, ordered_bounds
 
 _MAX_PASSES = 8  # each gains about the precision of the dtype
 
 
-class BoxSection(Constraint):
+class BoxSection(Constraint, Coupled):
     """The set lower ≤ x ≤ upper, ⟨normal, x⟩ = offset.
 
     The bounds are as for `Box`. `normal` is laid out like x, with entries of any sign.
@@ -63,10 +64,10 @@ class BoxSection(Constraint):
         message = "The plane misses the box, so the set is empty; change `offset` or the bounds."
         yield Requirement(lambda holds: holds, (meets,), message)
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        v = as_floats(v)
-        flat, unravel = ravel(v)
-        return unravel(_project(flat, *self._flat(v)))
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
+        (flat, unravel), (lower, upper, normal, offset) = ravel(v), self._flat(v)
+        way = normal * flat_shares(shares)
+        return unravel(_project(flat, _Section(lower, upper, normal, offset, way / unit_of(way))))
 
     def _flat(self, x: PyTree) -> tuple[Array, ...]:
         require_real(self, x)
@@ -76,9 +77,23 @@ class BoxSection(Constraint):
         return lower, upper, normal, offset
 
 
+class _Section(NamedTuple):
+    lower: Array
+    upper: Array
+    normal: Array
+    offset: Array
+    way: Array
+
+    def correction(self, x: Array, free: Array) -> Array:
+        """The further shift of the free coordinates that puts x on the plane."""
+        miss = jnp.sum(self.normal * x) - self.offset
+        return tree.ratio(miss, jnp.sum(self.normal * self.way, where=free))
+
+
 @jax.jit
-def _project(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -> Array:
-    moved, shift, free = _search(*frozen((v, lower, upper, normal, offset)))
+def _project(v: Array, section: _Section) -> Array:
+    lower, upper, normal, _, way = section
+    moved, shift, free = _search(*frozen((v, section)))
     rough, at_upper = clip(moved, lower, upper), upper - moved < moved - lower
     bound = jnp.where(at_upper, upper, lower)
 
@@ -88,23 +103,19 @@ def _project(v: Array, lower: Array, upper: Array, normal: Array, offset: Array)
     corner = distance <= 4 * tree.epsilon(v) * jnp.sum(jnp.abs(normal * rough))
     v = jnp.where(corner & tied, frozen(v), v)
 
-    x = jnp.where(free, with_value(moved, v - shift * normal), bound)
-    x = x - _correction(x, free, normal, offset) * jnp.where(free, normal, 0)
+    x = jnp.where(free, with_value(moved, v - shift * way), bound)
+    x = x - section.correction(x, free) * jnp.where(free, way, 0)
     return with_value(clip(x, lower, upper), x)
 
 
-def _correction(x: Array, free: Array, normal: Array, offset: Array) -> Array:
-    """The further shift of the free coordinates that puts x on the plane."""
-    return tree.ratio(jnp.sum(normal * x) - offset, jnp.sum(normal**2, where=free))
-
-
-def _search(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -> Any:
-    """v − shift · normal, the shift, and which coordinates are free."""
+def _search(v: Array, section: _Section) -> Any:
+    """v − shift · way, the shift, and which coordinates are free."""
+    lower, upper, _, _, way = section
 
     def refine(state: Any) -> Any:
         moved, total, _, _, passes = state
-        shift, free = _shift(moved, lower, upper, normal, offset)
-        moved = moved - shift * normal
+        shift, free = _shift(moved, section)
+        moved = moved - shift * way
         # A shift larger than the answer has rounded its digits away; shifting keeps the
         # projection the same, so start again from here.
         again = jnp.abs(shift) > 4 * jnp.max(jnp.abs(clip(moved, lower, upper)))
@@ -114,11 +125,12 @@ def _search(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) 
     return jax.lax.while_loop(lambda state: state[3], refine, start)[:3]
 
 
-def _shift(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -> Any:
+def _shift(v: Array, section: _Section) -> Any:
     """The shift and the free coordinates, by bisection among the shifts at which those change."""
-    level = normal == 0
+    lower, upper, normal, offset, way = section
+    level = way == 0
     first, last = jnp.where(normal > 0, upper, lower), jnp.where(normal > 0, lower, upper)
-    enters, leaves = ((v - bound) / jnp.where(level, 1, normal) for bound in (first, last))
+    enters, leaves = ((v - bound) / jnp.where(level, 1, way) for bound in (first, last))
     kinks = jnp.where(jnp.tile(level, 2), jnp.inf, jnp.concatenate([enters, leaves]))
 
     def between(bracket: tuple[Array, Array]) -> Array:
@@ -131,7 +143,7 @@ def _shift(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -
         # The mean stands in for the median, which needs a sort. It always rules out a kink.
         mean = jnp.sum(kinks / jnp.sum(inside).astype(v.dtype), where=inside)
         pivot = jnp.fmin(jnp.fmax(mean, least), most)
-        above = jnp.sum(normal * clip(v - pivot * normal, lower, upper)) > offset
+        above = jnp.sum(normal * clip(v - pivot * way, lower, upper)) > offset
         return jnp.where(above, pivot, bracket[0]), jnp.where(above, bracket[1], pivot)
 
     far = jnp.array(jnp.inf, v.dtype)
@@ -142,5 +154,5 @@ def _shift(v: Array, lower: Array, upper: Array, normal: Array, offset: Array) -
     # With nothing free, the plane is met at an end, where rounding has merged two kinks.
     end = jnp.where(jnp.sum(normal * x) > offset, high, low)
     stuck = jnp.all(pinned | level) & jnp.isfinite(end)
-    shift = jnp.where(stuck, end, _correction(x, ~pinned, normal, offset))
+    shift = jnp.where(stuck, end, section.correction(x, ~pinned))
     return jnp.clip(shift, low, high), ~pinned

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 from adasafe._jax.node import Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, scalar
-from adasafe.prox._base import Constraint, Weighted
+from adasafe.prox._base import Constraint, Coupled, Weighted
 from adasafe.prox._numerics import divided, length, ravel, threshold_of, times, weighted
+from adasafe.prox._secular import Groups, polar, uneven_threshold
 
 
 def block_threshold(v: Array, norm: Array, threshold: Array) -> Array:
@@ -21,7 +22,7 @@ def block_threshold(v: Array, norm: Array, threshold: Array) -> Array:
     return jnp.where(killed, 0, v - times(jnp.where(killed, 0, threshold), direction))
 
 
-class L2(Weighted):
+class L2(Weighted, Coupled):
     """The norm g(x) = strength · ‖x‖₂. For its square, see `Ridge`.
 
     >>> L2(2.0)(jnp.array([0.0, 8.0]), 1.0).tolist()
@@ -31,19 +32,21 @@ class L2(Weighted):
     is_homogeneous = True
     reaches_zero = True
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        flat, unravel = ravel(as_floats(v))
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
+        flat, unravel = ravel(v)
         threshold = threshold_of(
             scalar("strength", self.strength, flat), scalar("stepsize", stepsize, flat)
         )
-        return unravel(block_threshold(flat, length(flat), threshold))
+        if shares is None:
+            return unravel(block_threshold(flat, length(flat), threshold))
+        return unravel(uneven_threshold(flat, threshold * ravel(shares)[0], Groups()))
 
     def value(self, x: PyTree) -> Array:
         flat, _ = ravel(as_floats(x))
         return weighted(scalar("strength", self.strength, flat), length(flat))
 
 
-class L2Ball(Constraint):
+class L2Ball(Constraint, Coupled):
     """The set ‖x‖₂ ≤ radius.
 
     >>> L2Ball(2.0)(jnp.array([0.0, 8.0])).tolist()
@@ -59,11 +62,16 @@ class L2Ball(Constraint):
         yield non_negative("radius", self.radius)
 
     # optax's projection is NaN for an infinite radius, and at v = 0 for a zero one.
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        flat, unravel = ravel(as_floats(v))
-        radius, norm = scalar("radius", self.radius, flat), length(flat)
-        inside = norm < radius
-        direction = divided(flat, jnp.where(norm == 0, 1, norm))
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
+        flat, unravel = ravel(v)
+        radius = scalar("radius", self.radius, flat)
+        if shares is None:
+            norm = length(flat)
+            inside, direction = norm < radius, divided(flat, jnp.where(norm == 0, 1, norm))
+        else:
+            shares = ravel(shares)[0]
+            pull, direction = polar(divided(flat, shares), radius / shares, Groups())
+            inside = (pull == 0) & (radius > 0)
         return unravel(jnp.where(inside, flat, times(jnp.where(inside, 0, radius), direction)))
 
     def conjugate_value(self, x: PyTree) -> Array:

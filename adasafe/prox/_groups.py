@@ -23,7 +23,7 @@ from adasafe.prox._arguments import (
     map_leaves,
     per_slice,
 )
-from adasafe.prox._base import Prox
+from adasafe.prox._base import Coupled
 from adasafe.prox._euclidean import block_threshold
 from adasafe.prox._numerics import (
     length,
@@ -36,10 +36,11 @@ from adasafe.prox._numerics import (
     unit_of,
     weighted,
 )
+from adasafe.prox._secular import Groups, uneven_threshold
 from adasafe.prox._separable import l1_value, soft_threshold
 
 
-class _Grouped(Prox):
+class _Grouped(Coupled):
     """The group penalty. Subclasses declare the fields, each in the order of its signature."""
 
     is_homogeneous = True
@@ -77,25 +78,41 @@ class _Grouped(Prox):
             last = len(self.strength) - 1
             yield Requirement(lambda labels: labels.max() == last, (self.groups,), message)
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        v = as_floats(v)
-        stepsizes, axis = fitted("stepsize", stepsize, v), self.axis
-        if axis is not None:
-            return jax.tree.map(
-                lambda v, c, step: block_threshold(
-                    v, length(v, axes_of(v, axis)), threshold_of(c, step)
-                ),
-                v,
-                per_slice("strength", self.strength, v, axis),
-                stepsizes,
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
+        stepsizes = (
+            fitted("stepsize", stepsize, v) if shares is None else tree.scale(stepsize, shares)
+        )
+        v, axis = self._thinned(v, stepsizes), self.axis
+
+        def shrink(v: Array, strength: Array, stepsize: Array) -> Array:
+            axes, threshold = axes_of(v, axis), threshold_of(strength, stepsize)
+            if shares is None:
+                return block_threshold(v, length(v, axes), threshold)
+            slices = Groups(
+                lambda terms: jnp.sum(terms, axes, keepdims=True),
+                lambda terms: jnp.max(terms, axes, keepdims=True, initial=0),
             )
+            return uneven_threshold(v, threshold, slices)
+
+        if axis is not None:
+            return jax.tree.map(shrink, v, per_slice("strength", self.strength, v, axis), stepsizes)
         flat, unravel = ravel(v)
         labels = self._labels(v)
         strength = cast("strength", self.strength, jnp.real(flat))
         threshold = threshold_of(
             strength[labels] if strength.ndim else strength, ravel_like(stepsizes, v)
         )
-        return unravel(block_threshold(flat, self._norms(flat, labels)[labels], threshold))
+        if shares is None:
+            return unravel(block_threshold(flat, self._norms(flat, labels)[labels], threshold))
+        groups = Groups(
+            lambda terms: segment_sums(terms, labels, self.num_groups)[labels],
+            lambda terms: jax.ops.segment_max(terms, labels, self.num_groups)[labels],
+        )
+        return unravel(uneven_threshold(flat, threshold, groups))
+
+    def _thinned(self, v: PyTree, stepsizes: PyTree) -> PyTree:
+        """What is left for the groups to shrink."""
+        return v
 
     def value(self, x: PyTree) -> Array:
         x, axis = as_floats(x), self.axis
@@ -200,14 +217,13 @@ class SparseGroupLasso(_Grouped):
         yield non_negative("l1", self.l1)
         yield from super().parameter_requirements()
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        sparse = map_leaves(
+    def _thinned(self, v: PyTree, stepsizes: PyTree) -> PyTree:
+        return map_leaves(
             lambda v, l1, stepsize: soft_threshold(v, threshold_of(l1, stepsize)),
             v,
             l1=self.l1,
-            stepsize=stepsize,
+            stepsize=stepsizes,
         )
-        return super().__call__(sparse, stepsize)
 
     def value(self, x: PyTree) -> Array:
         return l1_value("l1", self.l1, x) + super().value(x)

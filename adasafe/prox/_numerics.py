@@ -123,6 +123,11 @@ def ravel_like(parameter: PyTree, x: PyTree) -> Array:
     return ravel(jax.tree.map(lambda p, leaf: jnp.broadcast_to(p, leaf.shape), parameter, x))[0]
 
 
+def flat_shares(shares: PyTree) -> Any:
+    """The shares of a stepsize, lined up with `ravel(x)`."""
+    return 1.0 if shares is None else ravel(shares)[0]
+
+
 def negligible(error: PyTree, x: PyTree) -> Array:
     """Whether `error` could be rounding in a computation that gave x."""
     return length(ravel(error)[0]) <= tree.epsilon(x) ** 0.5 * length(ravel(x)[0])
@@ -153,7 +158,10 @@ def running_sums(v: Array) -> Array:
     return jnp.pad(jax.lax.scan(add, jnp.zeros(2, v.dtype), v)[1], ((1, 0), (0, 0)))
 
 
-def run_means(x: Array, runs: Array) -> Array:
-    """Replace each entry by the mean of its run; `runs` holds labels below len(x)."""
-    sizes = jnp.bincount(runs, length=len(x)).astype(x.dtype)
-    return segment_sums(x, runs, len(x))[runs] / sizes[runs]
+def run_means(x: Array, runs: Array, masses: Array | None = None) -> Array:
+    """For each entry, the total of its run over the run's mass; `runs` has labels below len(x)."""
+    if masses is None:
+        totals = jnp.bincount(runs, length=len(x)).astype(x.dtype)
+    else:
+        totals = segment_sums(masses, runs, len(x))
+    return segment_sums(x, runs, len(x))[runs] / totals[runs]

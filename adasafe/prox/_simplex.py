@@ -23,8 +23,9 @@ from adasafe.prox._arguments import (
     require_real,
     scalar,
 )
-from adasafe.prox._base import Constraint, Weighted
+from adasafe.prox._base import Constraint, Coupled, Weighted
 from adasafe.prox._numerics import (
+    flat_shares,
     frozen,
     magnitude,
     phase,
@@ -37,24 +38,27 @@ from adasafe.prox._numerics import (
 
 
 class Cut(NamedTuple):
-    """The level above which the entries of v add up to a given total."""
+    """The level above which the entries of v, times their weights, add up to a given total."""
 
     level: Array
     support: Array  # the entries that reach the level
-    excess: Array  # by how much: the projection onto the simplex
+    excess: Array  # by how much, weighted: the projection onto the simplex
 
 
 # optax's projection loses the total when v is much larger than it, and divides by the total.
 @functools.partial(jax.jit, static_argnames="axes")
-def cut(v: Array, total: Array, axes: tuple[int, ...] = (0,)) -> Cut:
+def cut(v: Array, total: Array, weights: ArrayLike = 1.0, axes: tuple[int, ...] = (0,)) -> Cut:
     """Michelot's method: drop the entries below the level that the remaining ones imply."""
+    weights = tree.like(weights, v)
 
     def spread(v: Array, total: Array, support: Array) -> tuple[Array, Array, Array]:
         # Heights are measured from the lowest entry kept, so no term exceeds the total.
         floor = jnp.min(frozen(v), axes, keepdims=True, where=support, initial=jnp.inf)
         height = jnp.where(support & (total != 0), v - floor, 0)
-        count = jnp.sum(support, axes, keepdims=True).astype(v.dtype)
-        lift = (total - jnp.sum(height, axes, keepdims=True)) / jnp.maximum(count, 1)
+        mass = jnp.sum(jnp.where(support, weights, 0), axes, keepdims=True)
+        lift = (total - jnp.sum(weights * height, axes, keepdims=True)) / jnp.where(
+            mass > 0, mass, 1
+        )
         return floor, height, lift
 
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -63,15 +67,15 @@ def cut(v: Array, total: Array, axes: tuple[int, ...] = (0,)) -> Cut:
         below = support & (height + lift < 0)
         return support & ~below, jnp.any(below)
 
-    highest = jnp.max(v, axes, keepdims=True, initial=-jnp.inf)
-    candidates = ~(v < highest - total)  # keeps everything if there is a NaN, which then spreads
+    lowest = jnp.max(v - total / weights, axes, keepdims=True, initial=-jnp.inf)
+    candidates = ~(v < lowest)  # keeps everything if there is a NaN, which then spreads
     support, _ = jax.lax.while_loop(lambda state: state[1], drop, (candidates, jnp.array(True)))
     floor, height, lift = spread(v, total, support)
     lift = with_value(jnp.maximum(lift, 0), lift)  # this sum may round otherwise than the loop did
-    return Cut(floor - lift, support, jnp.where(support, height + lift, 0))
+    return Cut(floor - lift, support, jnp.where(support, weights * (height + lift), 0))
 
 
-class Simplex(Constraint):
+class Simplex(Constraint, Coupled):
     """The set x ≥ 0, Σ xᵢ = total.
 
     The sum runs over all leaves together. With `axis`, each slice along it is a simplex of its
@@ -92,20 +96,20 @@ class Simplex(Constraint):
         yield non_negative("total", self.total)
         yield finite("total", self.total)
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
         require_real(self, v)
-        v, axis = as_floats(v), self.axis
 
-        def project(v: Array, total: Array, axes: tuple[int, ...]) -> Array:
+        def project(v: Array, total: Array, shares: Array) -> Array:
+            axes = (0,) if self.axis is None else axes_of(v, self.axis)
             if any(v.shape[i] == 0 for i in axes):
                 raise ValueError("`prox` is a Simplex with no entries, which is empty; enlarge x.")
-            return cut(v, total, axes).excess
+            return cut(v / shares, total, shares, axes).excess
 
-        if axis is None:
+        if self.axis is None:
             flat, unravel = ravel(v)
-            return unravel(project(flat, scalar("total", self.total, v), (0,)))
-        totals = per_slice("total", self.total, v, axis)
-        return jax.tree.map(lambda v, total: project(v, total, axes_of(v, axis)), v, totals)
+            return unravel(project(flat, scalar("total", self.total, v), flat_shares(shares)))
+        totals = per_slice("total", self.total, v, self.axis)
+        return jax.tree.map(project, v, totals, tree.spread(1.0, v) if shares is None else shares)
 
     def conjugate_value(self, x: PyTree) -> Array:
         if self.axis is None:
@@ -114,7 +118,7 @@ class Simplex(Constraint):
         return tree.dot(per_slice("total", self.total, x, self.axis), largest)
 
 
-class L1Ball(Constraint):
+class L1Ball(Constraint, Coupled):
     """The set Σ |xᵢ| ≤ radius, over all leaves together.
 
     >>> L1Ball(1.0)(jnp.array([-1.0, 0.5, 0.0])).tolist()
@@ -129,18 +133,18 @@ class L1Ball(Constraint):
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("radius", self.radius)
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        flat, unravel = ravel(as_floats(v))
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
+        (flat, unravel), shares = ravel(v), flat_shares(shares)
         radius, sizes = scalar("radius", self.radius, flat), magnitude(flat)
         inside = jnp.sum(sizes) < radius
-        excess = cut(sizes, jnp.where(inside, 0, radius)).excess
+        excess = cut(sizes / shares, jnp.where(inside, 0, radius), shares).excess
         return unravel(jnp.where(inside, flat, times(excess, phase(flat))))
 
     def conjugate_value(self, x: PyTree) -> Array:
         return weighted(scalar("radius", self.radius, x), _largest(x))
 
 
-class LInf(Weighted):
+class LInf(Weighted, Coupled):
     """The norm g(x) = strength · max |xᵢ|, over all leaves together.
 
     >>> LInf(2.0)(jnp.array([3.0, -2.0, 0.5])).tolist()
@@ -150,17 +154,17 @@ class LInf(Weighted):
     is_homogeneous = True
     reaches_zero = True
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        flat, unravel = ravel(as_floats(v))
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
+        (flat, unravel), shares = ravel(v), flat_shares(shares)
         threshold = threshold_of(
             scalar("strength", self.strength, flat), scalar("stepsize", stepsize, flat)
         )
         sizes, direction = magnitude(flat), phase(flat)
-        killed = jnp.sum(sizes) < threshold
-        level, support, excess = cut(sizes, jnp.where(killed, 0, threshold))
+        killed = jnp.sum(sizes / shares) < threshold
+        level, support, excess = cut(sizes, jnp.where(killed, 0, threshold), 1 / shares)
         # Both forms agree; the first makes ties exact, the second is the identity at strength 0.
         capped = support & (threshold != 0)
-        x = jnp.where(capped, times(level, direction), flat - times(excess, direction))
+        x = jnp.where(capped, times(level, direction), flat - times(excess * shares, direction))
         return unravel(jnp.where(killed, 0, x))
 
     def value(self, x: PyTree) -> Array:

@@ -1,4 +1,4 @@
-"""The sorted ℓ1 norm, by pooling adjacent violators."""
+"""The sorted ℓ1 norm, by pooling adjacent violators; with unlike stepsizes, by splitting pools."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,15 +9,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._jax import loop
+from adasafe._jax import loop, sharding, tree
 from adasafe._jax.node import Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, cast, finite, scalar
-from adasafe.prox._base import Prox
+from adasafe.prox._base import Coupled, uniform_metric
 from adasafe.prox._numerics import frozen, magnitude, phase, ravel, run_means, running_sums, times
 
+ALIKE = 30  # scales within this factor share a stepsize, as splitting takes many sorts
 
-class SortedL1(Prox):
+
+class SortedL1(Coupled):
     """The SLOPE penalty g(x) = Σ strengthsᵢ |x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ … over all leaves.
 
     `strengths` is a non-increasing vector with as many entries as x.
@@ -41,10 +43,16 @@ class SortedL1(Prox):
         message = "`strengths` must not increase, or g is not convex; sort them, largest first."
         yield Requirement(lambda c: c[:-1] >= c[1:], (self.strengths,), message)
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        flat, unravel = ravel(as_floats(v))
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
+        flat, unravel = ravel(v)
+        masses = None if shares is None else 1 / ravel(shares)[0]
         thresholds = self._strengths(flat) * scalar("stepsize", stepsize, flat)
-        return unravel(_sorted_threshold(flat, thresholds) if flat.size else flat)
+        return unravel(_sorted_threshold(flat, thresholds, masses) if flat.size else flat)
+
+    def _uneven_metric(self, metric: PyTree) -> PyTree:
+        shared = uniform_metric(metric)
+        alike = shared <= ALIKE * tree.least(metric)
+        return jax.tree.map(lambda d: jnp.where(alike, tree.like(shared, d), d), metric)
 
     def value(self, x: PyTree) -> Array:
         flat, _ = ravel(as_floats(x))
@@ -60,14 +68,58 @@ class SortedL1(Prox):
 
 
 @jax.jit
-def _sorted_threshold(v: Array, thresholds: Array) -> Array:
+def _sorted_threshold(v: Array, thresholds: Array, masses: Array | None) -> Array:
     sizes = magnitude(v)
-    order = jnp.argsort(-frozen(sizes))
-    shrunk = sizes[order] - thresholds
-    pooled = run_means(shrunk, loop.in_turn_on_cpu(_pools, frozen(shrunk)))
+    order, pools = loop.in_turn_on_cpu(_arrange, *frozen((sizes, thresholds, masses)))
+    if masses is None:
+        pooled = run_means(sizes[order] - thresholds, pools)
+    else:
+        pooled = run_means((masses * sizes)[order] - thresholds, pools, masses[order])
     new_sizes = jnp.zeros_like(sizes).at[order].set(pooled, unique_indices=True)
     # A zero that is not pushed below zero has no threshold: there the map is the identity.
     return jnp.where(new_sizes < 0, 0, jnp.where(v == 0, v, times(new_sizes, phase(v))))
+
+
+def _arrange(sizes: Array, thresholds: Array, masses: Array | None) -> tuple[Array, Array]:
+    """The order of the answer's sizes, and for each rank the first that is tied with it."""
+
+    def by_pooling() -> tuple[Array, Array]:
+        order = jnp.argsort(-sizes).astype(jnp.int32)
+        return order, _pools(sizes[order] - thresholds)
+
+    if masses is None:
+        return by_pooling()
+    return jax.lax.cond(jnp.all(masses == 1), by_pooling, lambda: _split(sizes, thresholds, masses))
+
+
+def _split(sizes: Array, thresholds: Array, masses: Array) -> tuple[Array, Array]:
+    """From one pool, part the entries that pull up from their pool's level, until none does.
+
+    Those that belong above a level are the ones whose pulls outweigh their thresholds by most.
+    """
+    ranks = jnp.arange(len(sizes), dtype=jnp.int32)
+
+    def part(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        order, pools, _ = carry
+
+        def largest(values: Array) -> Array:
+            return jax.ops.segment_max(values, pools, len(ranks))[pools]
+
+        mass = masses[order]
+        level = jnp.maximum(run_means(mass * sizes[order] - thresholds, pools, mass), 0)
+        pulls = mass * (sizes[order] - level)
+        # The rounding of the level is a large pull on a heavy entry.
+        pulls -= mass * jnp.where(level > 0, run_means(pulls - thresholds, pools, mass), 0)
+        _, downward, order = jax.lax.sort((pools, -pulls, order), num_keys=2)
+        sums = running_sums(-downward - thresholds)
+        rough, rest = jnp.unstack(sums[1:] - sums[pools], axis=1)
+        gains = (rough - largest(rough)) + rest
+        last = -largest(jnp.where(gains == largest(gains), -ranks, -len(ranks)))
+        lower = (ranks > last) & (largest(rough + rest) > 0)
+        return order, jnp.where(lower, last + 1, pools), jnp.any(lower)
+
+    first = ranks, jnp.zeros_like(ranks), jnp.array(True)
+    return sharding.while_loop(lambda carry: carry[2], part, first)[:2]
 
 
 def _pools(z: Array) -> Array:

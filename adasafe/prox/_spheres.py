@@ -9,13 +9,14 @@ from jax.typing import ArrayLike
 from adasafe._jax import tree
 from adasafe._jax.node import Requirement, non_negative
 from adasafe._jax.tree import PyTree
-from adasafe.prox._arguments import as_floats, finite, scalar
-from adasafe.prox._base import Constraint
-from adasafe.prox._numerics import divided, length, phase, ravel, times
+from adasafe.prox._arguments import finite, scalar
+from adasafe.prox._base import Constraint, Coupled
+from adasafe.prox._numerics import divided, flat_shares, length, phase, ravel, root, times
+from adasafe.prox._secular import Groups, polar
 from adasafe.prox._simplex import cut
 
 
-class _Sphere(Constraint):
+class _Sphere(Constraint, Coupled):
     radius: ArrayLike = 1.0
     is_convex = False
 
@@ -27,14 +28,16 @@ class _Sphere(Constraint):
         yield finite("radius", self.radius)
 
     @staticmethod
-    def _project(v: Array, radius: Array) -> Array:
+    def _project(v: Array, radius: Array, shares: Array) -> Array:
         raise NotImplementedError
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        flat, unravel = ravel(as_floats(v))
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
+        flat, unravel = ravel(v)
         if flat.size == 0:
             raise ValueError(f"`prox` is an {type(self).__name__} with no entries; enlarge x.")
-        return unravel(self._project(flat, scalar("radius", self.radius, flat)))
+        return unravel(
+            self._project(flat, scalar("radius", self.radius, flat), flat_shares(shares))
+        )
 
 
 class L1Sphere(_Sphere):
@@ -45,9 +48,9 @@ class L1Sphere(_Sphere):
     """
 
     @staticmethod
-    def _project(v: Array, radius: Array) -> Array:
+    def _project(v: Array, radius: Array, shares: Array) -> Array:
         signs = jnp.where(v == 0, 1, phase(v))
-        return times(cut(tree.products(signs, v), radius).excess, signs)
+        return times(cut(tree.products(signs, v) / shares, radius, shares).excess, signs)
 
 
 class L2Sphere(_Sphere):
@@ -58,6 +61,15 @@ class L2Sphere(_Sphere):
     """
 
     @staticmethod
-    def _project(v: Array, radius: Array) -> Array:
-        v = jnp.where(jnp.all(v == 0), 1, v)
-        return times(radius, divided(v, length(v)))
+    def _project(v: Array, radius: Array, shares: Array) -> Array:
+        if jnp.ndim(shares) == 0:
+            v = jnp.where(jnp.all(v == 0), 1, v)
+            return times(radius, divided(v, length(v)))
+        # As for the ball, but the multiplier may be negative, down to the softest entry's weight.
+        weights = 1 / shares
+        pull, direction = polar(divided(v, shares), radius * (weights - jnp.min(weights)), Groups())
+        # If that entry is zero and the others fall short of the sphere, it makes up the rest.
+        softest = jnp.arange(len(v)) == jnp.argmin(weights)
+        short = divided(v, jnp.where((pull == 0) & (v != 0), 1 - shares * jnp.min(weights), 1))
+        rest = root(jnp.maximum(radius**2 - length(short) ** 2, 0)).astype(v.dtype)
+        return jnp.where(pull == 0, jnp.where(softest, rest, short), times(radius, direction))

@@ -2,7 +2,8 @@
 
 The running sums of the answer are the shortest path from (0, 0) to (n, Σ v) that stays within
 the threshold of the running sums of v. The path is straight between the corners at which it
-touches the floor or the ceiling of that tube, and the answer is its slope.
+touches the floor or the ceiling of that tube, and the answer is its slope. Where stepsizes differ,
+each entry is as wide as the reciprocal of its own.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from adasafe._jax import loop, tree
 from adasafe._jax.node import STATIC, Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_axis, as_floats, axes_of, require_real, scalar
-from adasafe.prox._base import Prox
+from adasafe.prox._base import Coupled
 from adasafe.prox._numerics import (
     frozen,
     magnitude,
@@ -28,7 +29,7 @@ from adasafe.prox._numerics import (
 )
 
 
-class TotalVariation(Prox):
+class TotalVariation(Coupled):
     """The penalty g(x) = strength · Σ |xᵢ₊₁ − xᵢ|, along `axis` of each leaf.
 
     The map is exact, and takes time linear in the length of the axis.
@@ -50,19 +51,23 @@ class TotalVariation(Prox):
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield non_negative("strength", self.strength)
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
         require_real(self, v)
 
-        def denoise(v: Array) -> Array:
+        def denoise(v: Array, shares: Array | None = None) -> Array:
             threshold = threshold_of(
                 scalar("strength", self.strength, v), scalar("stepsize", stepsize, v)
             )
             (axis,) = axes_of(v, self.axis)
             if v.size == 0 or v.shape[axis] == 1:
                 return v
-            return jnp.apply_along_axis(_denoise, axis, v, threshold)
+            rows = jax.tree.map(lambda each: jnp.moveaxis(each, axis, -1), (v, shares))
+            each_row = _denoise
+            for _ in range(v.ndim - 1):
+                each_row = jax.vmap(each_row, (0, 0, None))
+            return jnp.moveaxis(each_row(*rows, threshold), -1, axis)
 
-        return jax.tree.map(denoise, as_floats(v))
+        return jax.tree.map(denoise, v) if shares is None else jax.tree.map(denoise, v, shares)
 
     def value(self, x: PyTree) -> Array:
         require_real(self, x)
@@ -72,20 +77,23 @@ class TotalVariation(Prox):
 
 
 @jax.jit
-def _denoise(v: Array, threshold: Array) -> Array:
+def _denoise(v: Array, shares: Array | None, threshold: Array) -> Array:
+    widths = None if shares is None else 1 / shares
+    areas = v if widths is None else v * widths
     # Without a penalty nothing is fused, not even equal neighbours.
-    taut = loop.in_turn_on_cpu(_jumps, frozen(v), frozen(threshold))
+    taut = loop.in_turn_on_cpu(_jumps, *frozen((areas, widths, threshold)))
     jumps = jnp.where(threshold == 0, jnp.sign(jnp.diff(v)), taut)
     breaks = (jumps != 0) | (threshold == 0)
     runs = jax.lax.cummax(jnp.pad(jnp.where(breaks, jnp.arange(1, len(v)), 0), (1, 0)))
     # Each jump pulls the runs on its two sides towards each other.
     pull = jnp.pad(weighted(threshold, jumps), 1)
-    return run_means(v + jnp.diff(pull), runs)
+    return run_means(areas + jnp.diff(pull), runs, widths)
 
 
-def _jumps(v: Array, threshold: Array) -> Array:
+def _jumps(v: Array, widths: Array | None, threshold: Array) -> Array:
     """The signs of the answer's differences: −1 where the path is on the floor, +1 the ceiling."""
     n, sums = len(v), running_sums(v)
+    places = None if widths is None else running_sums(widths)
 
     # Corner 2k is on the floor at position k, and 2k + 1 on the ceiling; the ends are on neither.
     def side(corner: Array) -> Array:
@@ -97,7 +105,8 @@ def _jumps(v: Array, threshold: Array) -> Array:
     def slope(a: Array, b: Array) -> Array:
         i, j = a >> 1, b >> 1
         rise = sums[j] - sums[i]
-        width = jnp.where(i == j, 1, j - i).astype(v.dtype)
+        width = (j - i).astype(v.dtype) if places is None else jnp.sum(places[j] - places[i])
+        width = jnp.where(i == j, 1, width)
         return (rise[0] + rise[1] + weighted(threshold, side(b) - side(a))) / width
 
     # The funnel runs from the newest floor corner, back to the last corner that is
