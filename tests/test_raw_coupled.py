@@ -61,10 +61,11 @@ def test_derivatives():
     def fit(radius):
         return adasafe.solve(squares, ZERO, (prox.L2Ball(radius), None)).x[0]
 
-    # On the sphere the fit is a ridge regression, whose strength falls as the radius grows.
-    inverse = np.linalg.inv(CENTRED.T @ CENTRED + np.eye(30))
-    w = inverse @ CENTRED.T @ Y
-    radius = np.linalg.norm(w)
-    expected = inverse @ w * radius / (w @ inverse @ w)
-    for got in jax.jit(lambda r: (jax.jacfwd(fit)(r), jax.jacrev(fit)(r)))(radius):
-        assert abs((got - expected) * SPREAD).max() < 3e-3 * abs(expected * SPREAD).max()
+    both = jax.jit(lambda radius: (jax.jacfwd(fit)(radius), jax.jacrev(fit)(radius)))
+    for ridge in (0.5, 1.0, 2.0, 10.0):  # on the sphere, the fit is a ridge regression
+        inverse = np.linalg.inv(CENTRED.T @ CENTRED + ridge * np.eye(30))
+        w = inverse @ CENTRED.T @ Y
+        radius = np.linalg.norm(w)
+        expected = inverse @ w * radius / (w @ inverse @ w)
+        for got in both(radius):  # float32's Hessian products leave two digits on these columns
+            assert abs((got - expected) * SPREAD).max() < 0.03 * abs(expected * SPREAD).max()

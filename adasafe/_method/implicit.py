@@ -22,6 +22,7 @@ from adasafe._method import one_face, scaling
 from adasafe._method.curvature import Curvature, Linear
 from adasafe._method.face import Anchor, Face, Search
 from adasafe._method.problem import Problem
+from adasafe._method.walk import LEAP
 
 PASSES = 3  # of iterative refinement
 
@@ -107,7 +108,11 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor]:
     seed = jnp.zeros((), jnp.int32)
     metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, site.solved)
     if site.anchor is not None:
-        return metric, site.anchor._replace(x=x)
+        stepsizes = site.anchor.stepsizes
+        if site.problem.prox.is_known_to_be_convex:
+            # J holds g's curvature to about ε/Γ, which at short steps outweighs a soft direction.
+            stepsizes *= jnp.clip(LEAP / tree.least(stepsizes * metric), 1, LEAP)
+        return metric, site.anchor._replace(x=x, stepsizes=stepsizes)
     anchor = Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
     if site.problem.prox.is_convex:
         return metric, anchor
@@ -150,13 +155,16 @@ def _along(face: Face, hessian: Linear, metric: Vector, r: Vector, wanted: Array
     """The d along the face with (H + G)d = r, or NaN if there is none."""
     eps = tree.epsilon(r)
     unit = jnp.sqrt(face.search(r).size)
-    rounding = face.free.map(lambda free, r: jnp.where(free, r, 0), r).norm(face.weights)
     r *= tree.ratio(1, unit)  # keeps the squares clear of underflow
-    target = jnp.maximum(
-        max(4 * eps, 1e-11),
-        4 * eps * tree.ratio(rounding, unit) * (not all(jax.tree.leaves(face.is_diagonal))),
-    )
     most_steps = 1000 + 100 * tree.size(r)
+
+    def target(search: Search) -> Array | float:
+        """For the size. J leaks a little of the residual across the face, which can grow."""
+        least = max(4 * eps, 1e-11) ** 2
+        if all(jax.tree.leaves(face.is_diagonal)):
+            return least
+        whole = face.free.map(lambda free, r: jnp.where(free, r, 0), search.residual)
+        return jnp.maximum(least, (4 * eps * whole.norm(face.weights)) ** 2)
 
     def step(now: _Solve) -> _Solve:
         p, bend = now.search.direction, face.bending(now.search)
@@ -166,18 +174,18 @@ def _along(face: Face, hessian: Linear, metric: Vector, r: Vector, wanted: Array
         stuck = ~(curvature > eps**2 * (p @ (p * metric)))
         length = jnp.where(stuck, 0, tree.ratio(now.search.size, curvature))
         search = face.search(now.search.residual - image * length, now.search)
-        going = ~stuck & (search.size > target**2) & (now.steps < most_steps)
+        going = ~stuck & (search.size > target(search)) & (now.steps < most_steps)
         return _Solve(now.d + p * length, now.bend + bend * length, search, now.steps + 1, going)
 
     def refine(carry: tuple[_Solve, Array, Array]) -> tuple[_Solve, Array, Array]:
         old, passes, _ = carry
         new = sharding.while_loop(lambda now: now.going, step, old)
-        reached = new.search.size <= 100 * target**2
+        reached = new.search.size <= 100 * target(new.search)
         # The recurrence's residual drifts from the true one, which alone is evidence. On stiff
         # problems that is all rounding, and the evidence is that mending it changes little.
         search = face.search(r - hessian(new.d) - new.bend)
         settled = (new.d - old.d).norm(metric) <= 0.01 * new.d.norm(metric)
-        sound = (search.size <= jnp.maximum(eps * 1e-3, 100 * target**2)) | (reached & settled)
+        sound = (search.size <= jnp.maximum(eps * 1e-3, 100 * target(search))) | (reached & settled)
         again = reached & ~sound & (passes + 1 < PASSES)
         return new._replace(search=search, going=again), passes + 1, sound
 

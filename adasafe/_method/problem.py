@@ -64,10 +64,14 @@ class Blocks(Prox):
         return all(part.is_convex for part in self._proxes)
 
     @property
-    def is_known_to_be_simple(self) -> bool:
-        """Separable and built in; a user's prox may not be convex, and not say so."""
+    def is_known_to_be_convex(self) -> bool:
+        """Convex and built in; a user's prox may not be convex, and not say so."""
         captured = any(isinstance(node, Program) for node in tree.subtrees(self))
-        return not captured and all(g.is_separable and is_plain_data(g) for g in self._proxes)
+        return not captured and all(g.is_convex and is_plain_data(g) for g in self._proxes)
+
+    @property
+    def is_known_to_be_simple(self) -> bool:
+        return self.is_known_to_be_convex and all(g.is_separable for g in self._proxes)
 
     @property
     def _proxes(self) -> list[Prox]:
