@@ -39,6 +39,14 @@ def test_against_cvxpy(name):
     assert_solved(problem, problem.solve(), 2e-8)
 
 
+@pytest.mark.parametrize("order", [2, 3])
+def test_a_given_tol_costs_about_what_the_default_does(order):
+    problem = term_problems.trend_filter(order)
+    solution = problem.solve(tol=1e-7)
+    assert_solved(problem, solution, 1e-5)
+    assert solution.num_grad < 2 * problem.solve().num_grad
+
+
 @pytest.mark.parametrize("name", ["portfolio", "hinge-loss SVM", "trend filter, order 1"])
 def test_in_float32(name):
     with jax.enable_x64(False):

@@ -223,17 +223,16 @@ class Iteration(NamedTuple):
         penalty += self.curvature.problem.prox.penalty(point.x)
         # Many steps like this one are still to come, and the aim leaves the rounds room for that.
         error = tree.ratio(gap + 1e3 * change, stopping.height(point.value, penalty), jnp.inf)
-        solved = error <= stopping.accuracy(point.x).at_worst / 10
+        tol, aim = self.settings.tol, stopping.accuracy(point.x).at_worst / 10
+        solved = error <= aim if tol is None else residual <= tol
         weights = self.metric.weights * old.sigma
         answer = Answer(Vector(point.x), subgradient, split, weights, residual, error)
-        if self.settings.tol is not None:
-            error, solved = residual, residual <= self.settings.tol
         num_iter, num_grad, trace = old.num_iter + BURST, old.num_grad + BURST + 1, old.trace
         if trace is not None:
             objective, rows = point.value + penalty, old.num_iter + kernel.positions(BURST)
             entry = Trace(residual, old.stepsize, jnp.asarray(jnp.inf), objective, num_grad)
             trace = driver.record(trace, rows, entry, jnp.array(True))
-        better = error < 0.9 * old.least
+        better = error < 0.9 * old.least  # not the residual, which rests on long plateaus
         return old._replace(
             answer=answer,
             least=jnp.where(better, error, old.least),
