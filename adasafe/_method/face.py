@@ -104,7 +104,11 @@ class Face(NamedTuple):
         )
         preimage = along * self.weights
         direction = self.jacobian(preimage)
-        size = jnp.maximum(residual @ direction, 0)
+        # As r·p, the part of r across the face would magnify the rounding of p beyond its size.
+        partner = self.is_diagonal.map(
+            lambda diagonal, p, q: p if diagonal else q, direction, preimage
+        )
+        size = jnp.maximum(along @ partner, 0)
         if last is not None:
             momentum = tree.ratio(size, last.size)
             direction += last.direction * momentum
