@@ -26,11 +26,6 @@ def rule_name(rule):
     return "default" if rule is None else type(getattr(rule, "oracle", rule)).__name__
 
 
-def tol_for(rule, tol):
-    """With no `tol`, every rule is judged by the same code, which is slow to compile."""
-    return None if rule is None or isinstance(rule, rules.AdaPG) else tol
-
-
 def regression(m=20, n=8, seed=0):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((m, n))

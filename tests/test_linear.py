@@ -174,5 +174,11 @@ def test_derivatives_with_respect_to_strength_data_and_weights():
 def test_running_out_of_iterations_in_an_early_stage_is_no_convergence():
     X, y = datasets.load_wine(return_X_y=True)
     x0, proximal = (np.zeros(13, "f4"), np.float32(0)), (prox.SortedL1(np.ones(13)), None)
+    loss = losses.LeastSquares(X, y, intercept=True)
     with pytest.warns(adasafe.ConvergenceWarning, match="MAX_ITER"):
-        adasafe.solve(losses.LeastSquares(X, y, intercept=True), x0, proximal, max_iter=6)
+        adasafe.solve(loss, x0, proximal, max_iter=6)
+    # With iterations enough to converge, the answer is that of the lasso, as the weights are equal.
+    w, intercept = cp.Variable(13), cp.Variable()
+    lasso = cp.Problem(cp.Minimize(cp.sum_squares(X @ w + intercept - y) / 2 + cp.norm1(w)))
+    sol = adasafe.solve(loss, x0, proximal, max_iter=300)
+    assert sol.objective == pytest.approx(lasso.solve(cp.CLARABEL), rel=1e-5)

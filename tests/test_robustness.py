@@ -14,7 +14,7 @@ from adasafe import ConvergenceWarning, prox, rules
 from benchmarks.optimality import least_l1_subgradient
 from benchmarks.problems import least_squares, mean_logistic
 from benchmarks.random_problems import LOSSES, OBJECTIVE_DECADES, PROXES, Case, judge
-from tests.common import ADAPTIVE_RULES, distance, regression, rule_name, tol_for, unconverged
+from tests.common import ADAPTIVE_RULES, distance, regression, rule_name, unconverged
 
 each_rule = pytest.mark.parametrize("rule", ADAPTIVE_RULES, ids=rule_name)
 each_dtype = pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -74,12 +74,7 @@ def test_poisson_regression_from_any_first_stepsize(rule):
 @each_rule
 def test_a_step_lost_to_rounding_is_no_solution(rule):
     run = lambda first: adasafe.solve(
-        distance,
-        np.float32(1),
-        args=(5.0,),
-        rule=rule,
-        initial_stepsize=first,
-        tol=tol_for(rule, 1e-5),
+        distance, np.float32(1), args=(5.0,), rule=rule, initial_stepsize=first
     )
     for first in FIRST_STEPSIZES:
         assert run(first).x == pytest.approx(5, rel=1e-4)
@@ -231,9 +226,7 @@ def test_degenerate_steps(rule):
         ([1, 1], [-0.3, 1], [0, 0.5], [2, -0.5]),  # not convex
     ]:
         args = np.array(curvature, float), np.array(slope, float)
-        sol = adasafe.solve(
-            quadratic, np.array(x0), prox.Box(-1, 2), args=args, rule=rule, tol=tol_for(rule, 1e-9)
-        )
+        sol = adasafe.solve(quadratic, np.array(x0), prox.Box(-1, 2), args=args, rule=rule)
         np.testing.assert_allclose(sol.x, expected, atol=1e-7)
         assert sol.num_iter < 200
 

@@ -20,7 +20,6 @@ from tests.common import (
     distance,
     regression,
     rule_name,
-    tol_for,
     unconverged,
 )
 
@@ -31,14 +30,7 @@ pytestmark = pytest.mark.unoptimised
 def test_planted_lasso(rule):
     for seed in range(3):
         A, b, strength, x = planted_lasso(100, 300, seed)
-        sol = adasafe.solve(
-            least_squares,
-            np.zeros(300),
-            prox.L1(strength),
-            args=(A, b),
-            rule=rule,
-            tol=tol_for(rule, 1e-9),
-        )
+        sol = adasafe.solve(least_squares, np.zeros(300), prox.L1(strength), args=(A, b), rule=rule)
         np.testing.assert_allclose(sol.x, x, atol=1e-4)
         assert np.array_equal(sol.x != 0, x != 0)
         assert sol.objective == pytest.approx(0.5 + strength * np.abs(x).sum())
@@ -97,7 +89,7 @@ def test_mixed_leaves_are_clean_under_strict_promotion_and_debug_nans(rule):
     x0 = (np.zeros((2, 2), np.float32), np.zeros(3), np.zeros(1, np.complex64))
     f = lambda x: sum(distance(leaf, 2).astype(float) for leaf in x)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.debug_nans():
-        sol = adasafe.solve(f, x0, prox.L1(0.5), rule=rule, tol=tol_for(rule, 1e-5))
+        sol = adasafe.solve(f, x0, prox.L1(0.5), rule=rule)
         assert sol.status == Status.CONVERGED
     chex.assert_trees_all_equal_dtypes(sol.x, x0)
     chex.assert_trees_all_close(sol.x, jax.tree.map(lambda leaf: leaf + 1.5, x0), atol=1e-4)
