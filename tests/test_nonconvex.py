@@ -1,7 +1,5 @@
 """Without convexity, a solve ends at a stationary point that is no worse than its start."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,21 +49,26 @@ def test_large_coefficients_come_back_unshrunk(g):
         assert_allclose(sol.x, expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("strength", [0.3, 3.0, 30.0])
+@pytest.mark.parametrize("strength", [0.1, 0.2, 0.3, 3.0, 30.0])
 def test_a_loss_on_raw_columns_is_stationary_for_mcp(strength):
     X, y = datasets.load_breast_cancer(return_X_y=True)
     loss, g = losses.Logistic(X, y, intercept=True), (prox.MCP(strength), None)
-    # At 0.3 the classes are all but separated, and float32 may not be able to vouch for its answer.
-    with warnings.catch_warnings(action="ignore" if strength < 1 else "error"):
-        single = adasafe.solve(loss, (np.zeros(30), 0.0), g)
+    single = jax.jit(adasafe.solve)(loss, (np.zeros(30), 0.0), g)
+    w, intercept = (np.asarray(part, float) for part in single.x)
+    # MCP is bounded, so a valley in which the classes are separated falls without end.
+    is_separated = np.all((X @ w + intercept > 0) == y)
+    assert single.converged != is_separated
+    if is_separated:
+        assert strength < 1
+        return
     with jax.enable_x64(True):
-        double = adasafe.solve(loss, tuple(np.asarray(part, float) for part in single.x), g)
+        double = adasafe.solve(loss, (w, intercept), g, tol=1e-8)
     assert float(single.objective) == pytest.approx(float(double.objective), rel=1e-4)
     w, intercept = map(np.asarray, double.x)
     grad = X.T @ (special.expit(X @ w + intercept) - y)
     slope = np.sign(w) * np.maximum(strength - abs(w) / 3, 0)
     violation = np.where(w != 0, abs(grad + slope), abs(grad) - strength)
-    assert np.max(violation / X.std(axis=0)) < 1e-3
+    assert np.max(violation / X.std(axis=0)) < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -73,12 +73,14 @@ class Plan(NamedTuple):
     settings: Settings
     start_size: Array  # ‖x⁰‖
     only_judges: bool = False
+    most_products: Array | None = None  # where it is below the budget that `max_iter` gives
 
     @property
     def budget(self) -> Array:
         """Of Hessian products."""
         iterations = jnp.clip(self.settings.max_iter, 20, 10**8).astype(jnp.int32)
-        return PRODUCTS_PER_ITERATION * iterations
+        budget = PRODUCTS_PER_ITERATION * iterations
+        return budget if self.most_products is None else jnp.minimum(budget, self.most_products)
 
     def is_running(self, run: Run) -> Array:
         iterations_left = run.state.num_iter < self.settings.max_iter
@@ -134,7 +136,7 @@ class Plan(NamedTuple):
         spent = memory.products - run.memory.products + 1
         state = run.state._replace(num_grad=run.state.num_grad + spent)
         restarts = taken | concluded  # a verdict is on the base, which may not be the iterate
-        state = tree.where(restarts, self._restarted(state, point, anchor, memory.metric), state)
+        state = tree.where(restarts, self.restarted(state, point, anchor, memory.metric), state)
         norms = tree.norms(before=base[0].x, after=point.x)
         before, after = norms["before"], norms["after"]
         status = status if tol is None else state.status
@@ -161,7 +163,7 @@ class Plan(NamedTuple):
             began_again=run.began_again,
         )
 
-    def _restarted(self, state: State, point: Point, anchor: Anchor, metric: Vector) -> State:
+    def restarted(self, state: State, point: Point, anchor: Anchor, metric: Vector) -> State:
         """The iteration, begun anew at another point and in another metric."""
         old, coarse = state.iterate, self.curvature.coarsen(metric)
         residual, count = anchor.residual(Vector(point.grad)), tree.size(metric)

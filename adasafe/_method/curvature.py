@@ -23,7 +23,7 @@ class Curvature(NamedTuple):
     problem: Problem
     exact_hessian: bool
     exact_jacobian: bool
-    exact_value: bool = True  # whether f's value is all of f, and so shows what a step gained
+    exact_value: Array | bool = True  # whether f's value is all of f, and so shows a step's gain
 
     @classmethod
     def of(cls, problem: Problem, x: PyTree) -> "Curvature":

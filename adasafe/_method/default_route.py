@@ -7,18 +7,12 @@ from jax import Array
 
 from adasafe._jax import loop, tree
 from adasafe._jax.vector import Vector
-from adasafe._method import (
-    accelerate,
-    driver,
-    flight,
-    newton,
-    progress,
-    retry,
-    scaling,
-)
+from adasafe._method import accelerate, driver, flight, newton, progress, retry, scaling
 from adasafe._method.accelerate import Plan, Run, lower
 from adasafe._method.curvature import Curvature
+from adasafe._method.detour import Detour, Journey
 from adasafe._method.driver import Outcome, Settings, State
+from adasafe._method.envelope import tied_parts
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
 from adasafe._solution import Status
@@ -40,10 +34,7 @@ def minimise(
     plan = Plan(curvature, settings, tree.norm(start.x))
     guard = _guard(problem, start, settings) if exact_value else lambda run: run
     run = run if settings.tol is None else guard(run)  # a batch may be done already
-    report = bar.reporter(lambda run: run.state) if bar else None
-    run = loop.run(
-        plan.is_running, lambda run: guard(plan.turn(run)), run, burst=1, report=report, nested=True
-    )
+    run = _run(plan, run, guard, bar)
 
     state, outcome = run.state, driver.outcome(run.state)._replace(metric=run.memory.metric.leaves)
     if settings.tol is not None:
@@ -55,6 +46,20 @@ def minimise(
     residual = jnp.where(state.num_iter > 0, residual, jnp.inf)
     tol = jnp.where(status == int(Status.CONVERGED), residual, 0)
     return outcome._replace(x=point.x, status=status, residual=residual, tol=tol, anchor=anchor)
+
+
+def _run(plan: Plan, run: Run, guard: Callable[[Run], Run], bar: progress.Bar | None) -> Run:
+    detour = Detour(plan, tied_parts(plan.curvature.problem.prox, run.anchor.x.leaves))
+
+    def running(journey: Journey) -> Array:
+        return plan.is_running(journey.run)
+
+    def turn(journey: Journey) -> Journey:
+        run, rounds = detour.turn(journey)
+        return Journey(guard(run), rounds)
+
+    report = bar.reporter(lambda journey: journey.run.state) if bar else None
+    return loop.run(running, turn, detour.begin(run), burst=1, report=report, nested=True).run
 
 
 def _lead_in(problem: Problem, state: State, settings: Settings, bar: progress.Bar | None) -> State:

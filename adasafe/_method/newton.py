@@ -11,7 +11,7 @@ from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector, dots
 from adasafe._method import one_face, scaling, stopping, subproblem
 from adasafe._method.curvature import Curvature
-from adasafe._method.face import Anchor
+from adasafe._method.face import ULPS, Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import penalty_of
 from adasafe._method.stopping import Evidence
@@ -241,32 +241,35 @@ def _change(
     """Of f + g; infinite outside f's domain."""
     move, eps = end.x - start.x, tree.epsilon(start.x)
 
-    def estimate(difference: Array | None, before: Array, after: Array, terms: Array) -> Array:
+    def estimate(difference: Array, before: Array, after: Array, terms: Array) -> Array:
         """The difference of two values if it stands clear of their rounding; else by the slopes."""
         trapezium = (before + after) / 2
-        if difference is None:
-            return trapezium
         doubt = jnp.maximum(jnp.abs(after - before), jnp.abs(difference - trapezium))
         return jnp.where(doubt > 30 * eps * terms, difference, trapezium)
 
-    def of_part(part: Prox | None, x: PyTree, y: PyTree, u: PyTree, v: PyTree) -> Array | None:
+    def of_part(
+        part: Prox | None, x: PyTree, y: PyTree, u: PyTree, v: PyTree, stepsizes: PyTree
+    ) -> Array | None:
         if part is None:
             return None
         before, after = (penalty_of(part, point) for point in (x, y))
         step, sizes = tree.sub(y, x), jax.tree.map(jnp.abs, tree.products(u, x))
         sums = tree.totals({"u": tree.products(u, step), "v": tree.products(v, step), "x": sizes})
-        difference = None if before is None or after is None else after - before
-        return estimate(difference, sums["u"], sums["v"], sums["x"]).astype(old.value.dtype)
+        if before is not None and after is not None:
+            return estimate(after - before, sums["u"], sums["v"], sums["x"]).astype(old.value.dtype)
+        # u is from a short step, and its rounding must not pass for a fall in g.
+        leverage = Vector(step) / Vector(stepsizes)
+        if part.is_separable:
+            noise = tree.norm(tree.products(leverage.leaves, x))
+        else:
+            noise = tree.norm(leverage.leaves) * tree.norm(x)
+        slope = jnp.minimum(sums["u"] + ULPS * eps * noise, jnp.maximum(sums["u"], sums["v"]))
+        return ((slope + sums["v"]) / 2).astype(old.value.dtype)
 
-    vectors = start.x, end.x, start.subgradient, end.subgradient
+    vectors = start.x, end.x, start.subgradient, end.subgradient, start.stepsizes
     parts = curvature.problem.prox.map(of_part, *(vector.leaves for vector in vectors))
     slopes = dots(before=(Vector(old.grad), move), after=(Vector(new.grad), move))
-    terms = jnp.abs(old.value) + swing
-    smooth = estimate(
-        new.value - old.value if curvature.exact_value else None,
-        slopes["before"],
-        slopes["after"],
-        terms,
-    )
+    terms = jnp.where(curvature.exact_value, jnp.abs(old.value) + swing, jnp.inf)
+    smooth = estimate(new.value - old.value, slopes["before"], slopes["after"], terms)
     total = sum(jax.tree.leaves(parts), smooth)
     return jnp.where(jnp.isfinite(total + new.value + slopes["after"]), total, jnp.inf)

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
+from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method.curvature import Curvature
 from adasafe._method.face import Anchor, Face, Search
 from adasafe._method.subproblem import Step
 from adasafe._method.walk import MARGIN, Task, beyond_rounding, stride
+from adasafe.prox._base import Prox
 
 LEAK_ULPS = 64
 SHORTEST = 4.0**-8  # of the stepsizes that the metric implies
@@ -34,6 +36,7 @@ class _Along(NamedTuple):
 def minimise(task: Task, wanted: Array) -> Step:
     x, subgradient, stepsizes = task.anchor
     face = Face.at(task.curvature, x + subgradient * stepsizes, stepsizes, task.metric)
+    face = face._replace(subgradient=_normal_to_sets(task.curvature, face))
     # The Jacobian leaks a little of the pull across the face, which no search can remove.
     leak = LEAK_ULPS * tree.epsilon(x) * (task.grad + face.subgradient).dual_norm(task.metric)
     task = task._replace(
@@ -51,6 +54,16 @@ def minimise(task: Task, wanted: Array) -> Step:
     lost = blur.map(lambda blur, pull: jnp.minimum(jnp.abs(blur), jnp.abs(pull)), last.grad)
     solved &= lost.dual_norm(task.metric) ** 2 <= task.negligible
     return Step(end, last.grad, last.gain, solved, last.at_radius, last.products)
+
+
+def _normal_to_sets(curvature: Curvature, face: Face) -> Vector:
+    """The subgradient. A set's has no part along the face, so any that shows is rounding."""
+
+    def of_part(part: Prox | None, whole: PyTree, normal: PyTree) -> PyTree:
+        return normal if part and part.is_set else whole
+
+    whole, normal = face.subgradient, face.across(face.subgradient)
+    return Vector(curvature.problem.prox.map(of_part, whole.leaves, normal.leaves))
 
 
 def _along(task: Task, face: Face, wanted: Array) -> _Along:

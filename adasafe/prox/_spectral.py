@@ -20,7 +20,7 @@ from adasafe._jax import tree
 from adasafe._jax.node import STATIC
 from adasafe._jax.tree import PyTree, matmul
 from adasafe.prox._arguments import as_count, as_floats, scalar
-from adasafe.prox._base import Constraint, Prox, Weighted
+from adasafe.prox._base import Constraint, Coupled, Prox, Weighted
 from adasafe.prox._numerics import (
     adjoint,
     divided,
@@ -66,7 +66,7 @@ class Nuclear(Weighted):
         return weighted(scalar("strength", self.strength, x), tree.total(jax.tree.map(norm, x)))
 
 
-class LowRank(Constraint):
+class LowRank(Constraint, Coupled):
     """The set of matrices of at most this `rank`, which is not convex.
 
     Each leaf is a matrix, or a stack of them in its last two axes.
@@ -81,14 +81,30 @@ class LowRank(Constraint):
     def _prepare(self) -> None:
         self._set(rank=as_count("rank", self.rank, least=1))
 
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+    def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
         def project(v: Array) -> Array:
             if v.size == 0 or self.rank >= min(v.shape[-2:]):
                 return v
             x = _truncated(_tall(_finite(v)), self.rank)
             return jnp.where(jnp.isfinite(v), x if x.shape == v.shape else adjoint(x), v)
 
-        return jax.tree.map(project, _matrices(self, v))
+        def in_units(v: Array, share: Array) -> Array:
+            unit = tree.like(jnp.sqrt(share), v)
+            return project(v / unit) * unit
+
+        v = _matrices(self, v)
+        return jax.tree.map(project, v) if shares is None else jax.tree.map(in_units, v, shares)
+
+    def _uneven_metric(self, metric: PyTree) -> PyTree:
+        """A factor for each row times one for each column, since those leave the rank as it is."""
+
+        def product(d: Array) -> Array:
+            if jnp.ndim(d) < 2 or d.size == 0:
+                return d
+            rows = jnp.mean(d, axis=-1, keepdims=True)
+            return rows * jnp.mean(d / rows, axis=-2, keepdims=True)
+
+        return jax.tree.map(product, metric)
 
 
 class PSDCone(Constraint):
