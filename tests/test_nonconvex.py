@@ -52,6 +52,7 @@ def test_large_coefficients_come_back_unshrunk(g):
 @pytest.mark.parametrize("strength", [0.1, 0.2, 0.3, 3.0, 30.0])
 def test_a_loss_on_raw_columns_is_stationary_for_mcp(strength):
     X, y = datasets.load_breast_cancer(return_X_y=True)
+    X = X.astype("float32").astype(float)  # as the loss holds it
     loss, g = losses.Logistic(X, y, intercept=True), (prox.MCP(strength), None)
     single = jax.jit(adasafe.solve)(loss, (np.zeros(30), 0.0), g)
     w, intercept = (np.asarray(part, float) for part in single.x)

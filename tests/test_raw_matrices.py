@@ -57,6 +57,16 @@ def test_the_nuclear_norm():
         assert sol.converged
 
 
+def test_its_derivative():
+    def fit(strength):
+        return adasafe.solve(squares, ZERO, (prox.Nuclear(strength), None)).x[0] * SPREAD
+
+    got = jax.jacfwd(fit)(0.5)
+    with jax.enable_x64(True):
+        expected = np.asarray((fit(0.501) - fit(0.499)) / 0.002)
+    assert np.linalg.norm(got - expected) < 2e-3 * np.linalg.norm(expected)
+
+
 def test_a_prox_with_no_value():
     @jax.jit
     def fit(strength):

@@ -156,12 +156,14 @@ def _along(face: Face, hessian: Linear, metric: Vector, r: Vector, wanted: Array
     eps = tree.epsilon(r)
     unit = jnp.sqrt(face.search(r).size)
     r *= tree.ratio(1, unit)  # keeps the squares clear of underflow
-    most_steps = 1000 + 100 * tree.size(r)
+    is_diagonal = all(jax.tree.leaves(face.is_diagonal))
+    # The diagonal preconditioner serves a face poorly if that mixes unlike scales.
+    most_steps = (1000 + 100 * tree.size(r)) * (1 if is_diagonal else 10)
 
     def target(search: Search) -> Array | float:
         """For the size. J leaks a little of the residual across the face, which can grow."""
         least = max(4 * eps, 1e-11) ** 2
-        if all(jax.tree.leaves(face.is_diagonal)):
+        if is_diagonal:
             return least
         whole = face.free.map(lambda free, r: jnp.where(free, r, 0), search.residual)
         return jnp.maximum(least, (4 * eps * whole.norm(face.weights)) ** 2)
