@@ -14,9 +14,9 @@ from adasafe._jax import sharding, tree
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method.curvature import Curvature
-from adasafe._method.face import Anchor, Face, Search
+from adasafe._method.face import ULPS, Anchor, Face, Search
 from adasafe._method.subproblem import Step
-from adasafe._method.walk import MARGIN, Task, beyond_rounding, stride
+from adasafe._method.walk import LEAP, MARGIN, Task, beyond_rounding, stride
 from adasafe.prox._base import Prox
 
 LEAK_ULPS = 64
@@ -34,7 +34,7 @@ class _Along(NamedTuple):
 
 
 def minimise(task: Task, wanted: Array) -> Step:
-    x, subgradient, stepsizes = task.anchor
+    x, subgradient, stepsizes = _sharpened(task.curvature, task.anchor)
     face = Face.at(task.curvature, x + subgradient * stepsizes, stepsizes, task.metric)
     face = face._replace(subgradient=_normal_to_sets(task.curvature, face))
     # The Jacobian leaks a little of the pull across the face, which no search can remove.
@@ -54,6 +54,17 @@ def minimise(task: Task, wanted: Array) -> Step:
     lost = blur.map(lambda blur, pull: jnp.minimum(jnp.abs(blur), jnp.abs(pull)), last.grad)
     solved &= lost.dual_norm(task.metric) ** 2 <= task.negligible
     return Step(end, last.grad, last.gain, solved, last.at_radius, last.products)
+
+
+def _sharpened(curvature: Curvature, anchor: Anchor) -> Anchor:
+    """A longer step gives a finer subgradient. Take it for each entry that it leaves in place."""
+    x, separable = anchor.x, Vector(curvature.problem.prox.separable_leaves(anchor.x.leaves))
+    longer = separable.map(lambda alone, step: LEAP * step if alone else step, anchor.stepsizes)
+    z = x + anchor.subgradient * longer
+    end, limit = curvature.prox(z, longer), LEAP * ULPS * tree.epsilon(x)
+    stays = separable.map(lambda alone, x, y: alone & (abs(y - x) <= limit * abs(x)), x, end)
+    subgradient = stays.map(jnp.where, (z - end) / longer, anchor.subgradient)
+    return Anchor(x, subgradient, stays.map(jnp.where, longer, anchor.stepsizes))
 
 
 def _normal_to_sets(curvature: Curvature, face: Face) -> Vector:
