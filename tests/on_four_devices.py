@@ -113,6 +113,19 @@ def test_batch(mesh, fit):
     assert least_l1_subgradient(x, (x @ A.T - b) @ A, strengths[:, None]).max() < 1e-7
 
 
+def test_a_batch_that_differs_only_in_its_terms(mesh):
+    y, strengths = np.cumsum(b[:20]), np.linspace(1, 9, 8)
+
+    def fit(strength):
+        term = adasafe.Term(prox.L1(1.0), lambda x: strength * jnp.diff(x))
+        return adasafe.solve(lambda x: jnp.sum((x - y) ** 2) / 2, np.zeros(20), terms=[term]).x
+
+    batch = jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    x, sent = run(batch, *split(mesh, strengths))
+    assert not sent
+    assert_allclose(x, [prox.TotalVariation(strength)(y) for strength in strengths], atol=1e-5)
+
+
 def test_the_gradient_of_a_batch(mesh):
     strengths = np.linspace(1, 9, 8)
     fits = jax.vmap(lambda strength: plain(A, b, strength).x)

@@ -52,7 +52,8 @@ def assert_solved(x, f, penalty=lambda W: 0, constraints=lambda W: []):
 
 def test_the_nuclear_norm():
     for strength in (0.03, 0.3, 3.0, 30.0):
-        sol = adasafe.solve(squares, ZERO, (prox.Nuclear(strength), None))
+        with jax.numpy_dtype_promotion("strict"):
+            sol = adasafe.solve(squares, ZERO, (prox.Nuclear(strength), None))
         assert_solved(sol.x, squares, lambda W, c=strength: c * cp.normNuc(W))
         assert sol.converged
 

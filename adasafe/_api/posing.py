@@ -48,6 +48,7 @@ def pose(
     has_aux: bool,
     options: checks.Options,
     accelerated: bool = False,
+    of_terms: Callable[[PyTree], PyTree] = lambda x: None,
 ) -> tuple[Posed, Problem]:
     """The arguments for a route; and the problem with all its derivatives, which is not cached."""
     checks.call_form(f, args)
@@ -55,7 +56,7 @@ def pose(
     objective, blocks = checks.Objective(f, args, bool(has_aux)), checks.blocks(prox, x0)
     with sharding.in_mesh_of((x0, objective, blocks)):
         if sharding.is_manual():  # x is a device's own as soon as anything that determines it is
-            outputs = objective(x0)[0], blocks(x0, jnp.ones((), tree.real_dtype(x0)))
+            outputs = objective(x0)[0], blocks(x0, jnp.ones((), tree.real_dtype(x0))), of_terms(x0)
             x0 = sharding.vary_like(x0, (x0, outputs, tree.split_arrays(options)[0]))
         live = hoisted(objective, x0)
         captured, live_blocks = captured_blocks(blocks, x0, may_scale=accelerated)

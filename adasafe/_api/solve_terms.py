@@ -8,7 +8,7 @@ from jax import Array
 
 from adasafe._api import routes
 from adasafe._api.posing import Posed
-from adasafe._api.terms import PosedTerms, pose_terms
+from adasafe._api.terms import PosedTerms, outputs, pose_terms
 from adasafe._jax import cache, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
@@ -22,13 +22,13 @@ from adasafe._terms.lagrangian import Lagrangian, Terms
 
 
 def solve(
-    posing: Callable[[], tuple[Posed, Problem]],
+    posing: Callable[..., tuple[Posed, Problem]],
     terms: Sequence[Term],
     duals: Any,
     *options: Any,
 ) -> Solution:
     def both() -> tuple[tuple[Posed, PosedTerms], tuple[Problem, Terms]]:
-        posed, problem = posing()
+        posed, problem = posing(of_terms=lambda x: outputs(terms, duals, x))
         own, live = pose_terms(terms, duals, posed.x0)
         if not (problem.prox.is_convex and live.h.is_convex):
             raise ValueError(

@@ -57,6 +57,18 @@ def _adjoint(operators: Callable[..., PyTree], duals: PyTree, like: PyTree) -> P
     return tree.conj(jax.vjp(operators, origin)[1](tree.conj(duals))[0])
 
 
+def _blocks(terms: Sequence[Term], image: PyTree) -> Blocks:
+    pairs = zip(terms, image, strict=True)
+    return Blocks(tuple(checks.blocks(term.prox, v, "Lx").parts for term, v in pairs))
+
+
+def outputs(terms: Sequence[Term], duals: Any, x: PyTree) -> PyTree:
+    """Arrays that depend on everything in the terms."""
+    image = _Operators(tuple(term.operator for term in terms))(x)
+    nearest = _blocks(terms, image)(image, jnp.ones((), tree.real_dtype(x)))
+    return image, nearest, tree.split_arrays(duals)[0]
+
+
 def pose_terms(terms: Sequence[Term], duals: Any, x: PyTree) -> tuple[PosedTerms, Terms]:
     """For a compiled route; and with all their derivatives, as `pose` gives f and g."""
     with sharding.in_mesh_of((x, terms)):
@@ -66,9 +78,8 @@ def pose_terms(terms: Sequence[Term], duals: Any, x: PyTree) -> tuple[PosedTerms
         zeros = jax.tree.map(
             lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), image
         )
-        h = Blocks(
-            tuple(checks.blocks(t.prox, v, "Lx").parts for t, v in zip(terms, zeros, strict=True))
-        )
+        zeros = sharding.vary_like(zeros, x)
+        h = _blocks(terms, zeros)
         captured, live = captured_blocks(h, zeros, may_scale=True)
         own = Terms(
             with_derivative(capture(_forward, operators, x), forward, x),
@@ -77,7 +88,8 @@ def pose_terms(terms: Sequence[Term], duals: Any, x: PyTree) -> tuple[PosedTerms
         )
         if not is_plain_data(operators):
             _require_linear(own.forward, x)
-        posed = PosedTerms(own, _duals(duals, zeros), capture(requirements_hold, h))
+        first = sharding.vary_like(_duals(duals, zeros), x)
+        posed = PosedTerms(own, first, capture(requirements_hold, h))
     return posed, Terms(forward, adjoint, live)
 
 

@@ -80,7 +80,8 @@ class Detour(NamedTuple):
             exact_value=old.exact_value & (~envelope.is_on | has_value),
         )
         # The last quarter is kept for the prox itself, so that x ends in g's domain.
-        settings = self.plan.settings._replace(max_iter=most - envelope.is_on * (most // 4))
+        most = most - jnp.where(envelope.is_on, most // 4, 0)
+        settings = self.plan.settings._replace(max_iter=most)
         return self.plan._replace(curvature=curvature, settings=settings)
 
     def _coarsen(self, metric: Vector) -> Vector:

@@ -98,9 +98,8 @@ def dense(curvature: Curvature, terms: Terms, point: Point) -> Dense:
     flat, unravel = ravel_pytree(Vector(point.x))
 
     def matrix(operator: Linear) -> Array:
-        return jax.lax.map(
-            lambda e: ravel_pytree(operator(unravel(e)))[0], jnp.eye(len(flat), dtype=flat.dtype)
-        )
+        axes = sharding.vary_like(jnp.eye(len(flat), dtype=flat.dtype), flat)
+        return jax.lax.map(lambda e: ravel_pytree(operator(unravel(e)))[0], axes)
 
     H = matrix(curvature.hessian(point, Vector(point.x).ones()))
     weights = row_weights(terms, point.x, unravel(fill_gaps(jnp.diagonal(H))))
@@ -119,6 +118,7 @@ def dense(curvature: Curvature, terms: Terms, point: Point) -> Dense:
 def row_weights(terms: Terms, x: PyTree, metric: Vector) -> Vector:
     """The reciprocal of the diagonal of L D⁻¹ Lᵀ, from probes."""
     like = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), Vector(x))
+    like = sharding.vary_like(like, x)
 
     def add(seed: Array, total: Vector) -> Vector:
         image = terms.forward((like.noise(seed) * metric.map(jax.lax.rsqrt)).leaves)
