@@ -34,8 +34,7 @@ _MESSAGES = {
     Status.CONVERGED: "x is a solution: to the given `tol`, or as near as the dtype can tell.",
     Status.MAX_ITER: (
         "The iterations ran out. Raise `max_iter`, and check that the problem has a minimiser and "
-        "that f has no kinks. Leave out any `rule`, and if the prox couples variables, scale "
-        "those alike."
+        "that f has no kinks. Leave out any `rule`."
     ),
     Status.STALLED: (
         "Rounding bars further progress, or hides whether x is a solution. Start again in float64 "
@@ -80,7 +79,7 @@ class Solution:
     status: Array  # a `Status`
     residual: Array  # bounds the norm of a subgradient of f + g at x
     tol: Array  # the one given; by default the residual at which x was accepted, or 0
-    objective: Array  # f(x) + g(x); f(x) alone where the prox has no `value`
+    objective: Array  # f(x) + g(x), without any part of the prox that has no `value`
     stepsize: Array  # the last one used
     num_iter: Array
     num_grad: Array  # includes Hessian products, the gradient at x0 and those of withdrawn steps

@@ -16,7 +16,7 @@ def held_out_problems(_: Path | None) -> None:
         run_all(held_out.VALIDATION | held_out.TEST, ROUTES, lambda _: SEEDS)
     )
     print(tables.counts(costs, list(ROUTES)))
-    for title, names in (("all", costs), ("the test set", held_out.TEST)):
+    for title, names in (("all", costs), ("the second set", held_out.TEST)):
         rows = [costs[name] for name in names]
         ratios = [row[ACCELERATED] / row[DEFAULT] for row in rows]
         behind = sum(row[ACCELERATED] > row.get(FISTA, np.inf) for row in rows)

@@ -40,6 +40,14 @@ def test_the_default_grid_starts_where_the_solution_leaves_zero():
     pyplot.close("all")
 
 
+def test_a_scaled_norm_has_a_default_grid():
+    loss, g = losses.LeastSquares(A, b, intercept=True), (prox.Scaled(prox.L1(1.0), 4.0), None)
+    path = adasafe.solve_path(loss, (np.zeros(12), 0.0), g, num_strengths=5)
+    strengths = 4 * np.asarray(path.strengths)
+    assert strengths[0] == pytest.approx(np.abs(A.T @ (b - b.mean())).max())
+    assert_allclose(np.column_stack(path.x), peer_path(A, b, strengths), atol=1e-6)
+
+
 def test_folds_as_weights_under_vmap():
     folds, strengths = np.arange(30) % 3 != np.arange(3)[:, None], np.array([20, 5, 1, 3])
 

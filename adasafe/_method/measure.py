@@ -22,7 +22,6 @@ class Measures(NamedTuple):
 
     finite: Array
     residual: Array  # a bound on the norm of a subgradient at the trial point
-    rounding: Array  # the part of it that allows for the rounding of the prox's output
     length: Array  # ‖s‖
     size: Array  # ‖x‖ at the trial point
     slope: Array  # ‖∇f‖ there
@@ -86,7 +85,6 @@ def measure(
         # Outside the domain of a logarithm the gradient is finite; only the value tells.
         finite=jnp.isfinite(ss + yy + size + slope + residual + new.value),
         residual=residual,
-        rounding=rounding,
         length=length,
         size=size,
         slope=slope,

@@ -56,6 +56,10 @@ class Scaled(_Derived):
 
     factor: ArrayLike
 
+    @property
+    def reaches_zero(self) -> bool:  # type: ignore[override]
+        return self.prox.reaches_zero
+
     def _prepare(self) -> None:
         super()._prepare()
         self._set_numbers("factor")
