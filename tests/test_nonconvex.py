@@ -99,7 +99,7 @@ def test_a_sparse_mixture_and_the_surface_of_the_l1_ball():
 
 
 def test_matrix_completion_recovers_a_planted_matrix():
-    for seed in range(3):
+    for seed in range(8):
         rng = np.random.default_rng(seed)
         Y, seen = rng.standard_normal((30, 3)) @ rng.standard_normal((3, 20)), rng.random((30, 20))
         f = lambda X, Y, seen: jnp.sum(jnp.where(seen < 0.6, X - Y, 0) ** 2)

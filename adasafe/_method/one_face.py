@@ -70,11 +70,15 @@ def _sharpened(curvature: Curvature, anchor: Anchor) -> Anchor:
 def _normal_to_sets(curvature: Curvature, face: Face) -> Vector:
     """The subgradient. A set's has no part along the face, so any that shows is rounding."""
 
-    def of_part(part: Prox | None, whole: PyTree, normal: PyTree) -> PyTree:
-        return normal if part and part.is_set else whole
+    def of_part(part: Prox | None, whole: PyTree, normal: PyTree, scale: PyTree) -> PyTree:
+        if not (part and part.is_set):
+            return whole
+        # At an exact fit all of it is rounding, and as it stands it offsets that of ∇f.
+        is_clear = tree.norm(whole) > LEAK_ULPS * tree.epsilon(whole) * tree.norm(scale)
+        return tree.where(is_clear, normal, whole)
 
-    whole, normal = face.subgradient, face.across(face.subgradient)
-    return Vector(curvature.problem.prox.map(of_part, whole.leaves, normal.leaves))
+    vectors = face.subgradient, face.across(face.subgradient), face.x / face.stepsizes
+    return Vector(curvature.problem.prox.map(of_part, *(vector.leaves for vector in vectors)))
 
 
 def _along(task: Task, face: Face, wanted: Array) -> _Along:
