@@ -33,3 +33,9 @@ def _use_the_quicker_emitters(patch):
         return chosen
 
     patch.setattr(compiler, "get_compile_options", options)
+
+
+@pytest.fixture
+def single_precision():
+    with jax.enable_x64(False):
+        yield

@@ -10,14 +10,8 @@ from adasafe import losses, prox
 from benchmarks import reference_solver
 from benchmarks.reference_model import Model, Penalty
 
-pytestmark = pytest.mark.unoptimised
+pytestmark = [pytest.mark.unoptimised, pytest.mark.usefixtures("single_precision")]
 rng = np.random.default_rng(0)
-
-
-@pytest.fixture(autouse=True)
-def _single_precision():
-    with jax.enable_x64(False):
-        yield
 
 
 def expected(A, b, strength, loss="squares"):

@@ -14,13 +14,7 @@ from adasafe import ConvergenceWarning, Term, losses, prox, rules
 from benchmarks.problems import least_squares
 from tests.common import finite_difference
 
-pytestmark = pytest.mark.unoptimised
-
-
-@pytest.fixture(autouse=True)
-def _single_precision():
-    with jax.enable_x64(False):
-        yield
+pytestmark = [pytest.mark.unoptimised, pytest.mark.usefixtures("single_precision")]
 
 
 def planted(seed):

@@ -16,11 +16,7 @@ X = X.astype("float32").astype(float)
 CENTRED, SPREAD = X - X.mean(axis=0), X.std(axis=0)
 ZERO = np.zeros(30), 0.0
 
-
-@pytest.fixture(autouse=True)
-def _single_precision():
-    with jax.enable_x64(False):
-        yield
+pytestmark = pytest.mark.usefixtures("single_precision")
 
 
 def squares(x):

@@ -22,11 +22,7 @@ Y = Z @ [1, -0.7, 0.5, 0, 0, 0] + 0.3 * rng.standard_normal(400)
 COLUMNS = {"year": (2015, 3), "income": (5e4, 2e4), "latitude": (40.7, 0.03), "tiny": (0, 1e-4)}
 ZERO = np.zeros(6), 0.0
 
-
-@pytest.fixture(autouse=True)
-def _single_precision():
-    with jax.enable_x64(False):
-        yield
+pytestmark = pytest.mark.usefixtures("single_precision")
 
 
 def table(mean, sd):

@@ -19,11 +19,7 @@ ABOVE = (Y.mean(axis=0) < Y).astype(float)
 CENTRED, SPREAD = X - X.mean(axis=0), X.std(axis=0)[:, None]
 ZERO = np.zeros((28, 3)), np.zeros(3)
 
-
-@pytest.fixture(autouse=True)
-def _single_precision():
-    with jax.enable_x64(False):
-        yield
+pytestmark = pytest.mark.usefixtures("single_precision")
 
 
 def squares(x):

@@ -36,9 +36,7 @@ class Curvature(NamedTuple):
 
     def coarsen(self, metric: Vector) -> Vector:
         """The nearest metric that the prox allows."""
-        return Vector(
-            tree.scale(self.problem.prox.coarsen_metric(metric.leaves), metric.ones().leaves)
-        )
+        return self.problem.prox.coarsen(metric)
 
     def prox(self, z: Vector, stepsizes: Vector) -> Vector:
         """For stepsizes that are a multiple of a coarsened metric's reciprocal."""

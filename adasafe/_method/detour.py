@@ -55,7 +55,7 @@ class Detour(NamedTuple):
         if rounds is None:
             return Journey(self.plan.turn(before), None)
         metric, plan = before.memory.metric, self._plan_with(rounds.envelope)
-        is_uneven = tree.least(metric / self._coarsen(metric)) < 1 / DISPARITY
+        is_uneven = tree.least(metric / self.tied.coarsen(metric)) < 1 / DISPARITY
         is_open = is_uneven & ~rounds.have_begun
         is_open &= before.state.num_iter < self.plan.settings.max_iter // 2
         run = plan._replace(most_products=jnp.where(is_open, PATIENCE, plan.budget)).turn(before)
@@ -75,7 +75,7 @@ class Detour(NamedTuple):
         old, most = self.plan.curvature, self.plan.settings.max_iter
         has_value = self.tied.has_value(envelope.duals.leaves)
         curvature = old._replace(
-            problem=envelope.applied(old.problem),
+            problem=envelope.applied(old.problem, self.tied),
             exact_hessian=old.exact_hessian and old.exact_jacobian,
             exact_value=old.exact_value & (~envelope.is_on | has_value),
         )
@@ -83,9 +83,6 @@ class Detour(NamedTuple):
         most = most - jnp.where(envelope.is_on, most // 4, 0)
         settings = self.plan.settings._replace(max_iter=most)
         return self.plan._replace(curvature=curvature, settings=settings)
-
-    def _coarsen(self, metric: Vector) -> Vector:
-        return Vector(tree.scale(self.tied.coarsen_metric(metric.leaves), metric.ones().leaves))
 
     def _where_tied(self, tied: Vector, rest: Vector) -> Vector:
         return Vector(self.tied.map(lambda part, a, b: a if part else b, tied.leaves, rest.leaves))
@@ -101,7 +98,7 @@ class Detour(NamedTuple):
         objective = point.value + problem.prox.penalty(point.x)
         first = old._replace(
             # The harmonic mean lies near the softest curvature, which a larger ρ would swamp.
-            envelope=Envelope(~old.have_begun, x.zeros(), 1 / self._coarsen(1 / metric)),
+            envelope=Envelope(~old.have_begun, x.zeros(), 1 / self.tied.coarsen(1 / metric)),
             have_begun=~old.have_begun,
             departure=anchor,
             objective=objective if problem.prox.has_value(point.x) else old.objective,

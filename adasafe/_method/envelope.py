@@ -18,15 +18,17 @@ from adasafe._jax.vector import Vector
 from adasafe._method.measure import Point
 from adasafe._method.problem import Blocks, Problem
 from adasafe.prox._base import Prox
+from adasafe.prox._calculus import _Derived
 
 
 def tied_parts(prox: Blocks, x: PyTree) -> Blocks:
     """Those alone, with None for the rest."""
 
     def if_tied(part: Prox | None, metric: PyTree) -> Prox | None:
-        coarse = part and jax.eval_shape(part.coarsen_metric, metric)
-        shapes = (jax.tree.map(jnp.shape, each) for each in (coarse, metric))
-        return None if part is None or next(shapes) == next(shapes) else part
+        if part is None:
+            return None
+        coarse = jax.eval_shape(part.coarsen_metric, metric)
+        return None if jax.tree.map(jnp.shape, coarse) == jax.tree.map(jnp.shape, metric) else part
 
     return Blocks(prox.map(if_tied, Vector(x).ones().leaves))
 
@@ -42,8 +44,7 @@ class Envelope(NamedTuple):
         nearest = Vector(tree.cast(tied(shifted.leaves, (1 / self.weights).leaves), x.leaves))
         return nearest, (shifted - nearest) * self.weights
 
-    def applied(self, problem: Problem) -> Problem:
-        tied = tied_parts(problem.prox, self.duals.leaves)
+    def applied(self, problem: Problem, tied: Blocks) -> Problem:
         parts = tied.map(
             lambda part, own: _Released(part, self.is_on) if part else own, problem.prox.parts
         )
@@ -65,10 +66,9 @@ def _evaluate(problem: Problem, tied: Blocks, envelope: Envelope, x: PyTree) -> 
     return Point(x, own.value + value, tree.add(own.grad, pull.leaves))
 
 
-class _Released(Prox):
+class _Released(_Derived):
     """`prox`, or no prox at all."""
 
-    prox: Prox
     is_released: Array
 
     def __call__(self, v: PyTree, stepsize: PyTree = 1.0) -> PyTree:
@@ -86,11 +86,3 @@ class _Released(Prox):
 
     def compact_stepsize(self, stepsize: PyTree) -> PyTree:
         return stepsize
-
-    @property
-    def is_convex(self) -> bool:  # type: ignore[override]
-        return self.prox.is_convex
-
-    @property
-    def is_set(self) -> bool:  # type: ignore[override]
-        return self.prox.is_set

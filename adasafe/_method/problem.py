@@ -12,6 +12,7 @@ from adasafe._jax import tree
 from adasafe._jax.node import is_plain_data
 from adasafe._jax.program import Program
 from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
 from adasafe._method.measure import Point
 from adasafe.prox import Scaled
 from adasafe.prox._base import Prox
@@ -54,6 +55,10 @@ class Blocks(Prox):
 
     def coarsen_metric(self, metric: PyTree) -> PyTree:
         return self.map(lambda part, d: d if part is None else part.coarsen_metric(d), metric)
+
+    def coarsen(self, metric: Vector) -> Vector:
+        """The same, spelled out for each coordinate."""
+        return Vector(tree.scale(self.coarsen_metric(metric.leaves), metric.ones().leaves))
 
     def has_value(self, x: PyTree) -> bool:
         known = self.map(lambda part, x: part and _value_of(part, x) is not None, x)

@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 
     def coarsen(self, weights: Vector) -> Vector:
         """The nearest that the proxes allow."""
-        return Vector(tree.scale(self.h.coarsen_metric(weights.leaves), weights.ones().leaves))
+        return self.h.coarsen(weights)
 
     def prox(self, v: Vector, stepsizes: Vector) -> Vector:
         return Vector(tree.cast(self.h(v.leaves, stepsizes.leaves), v.leaves))

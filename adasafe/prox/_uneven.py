@@ -16,7 +16,7 @@ from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, fitted
 from adasafe.prox._base import Coupled, Prox
-from adasafe.prox._calculus import Scaled, Translated
+from adasafe.prox._calculus import Scaled, Translated, _Derived
 from adasafe.prox._numerics import frozen
 
 
@@ -28,7 +28,7 @@ def uneven(prox: Prox) -> Prox:
     return _Uneven(prox) if isinstance(prox, Coupled) and prox._can_be_uneven else prox
 
 
-class _Uneven(Prox):
+class _Uneven(_Derived):
     prox: Coupled
 
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
@@ -54,11 +54,3 @@ class _Uneven(Prox):
 
     def compact_stepsize(self, stepsize: PyTree) -> PyTree:
         return stepsize
-
-    @property
-    def is_convex(self) -> bool:  # type: ignore[override]
-        return self.prox.is_convex
-
-    @property
-    def is_set(self) -> bool:  # type: ignore[override]
-        return self.prox.is_set
