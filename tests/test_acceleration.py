@@ -10,7 +10,11 @@ from numpy.testing import assert_allclose
 import adasafe
 from adasafe import prox
 from adasafe._jax import cache, tree
+from adasafe._jax.vector import Vector
 from adasafe._method import accelerate, newton
+from adasafe._method.curvature import Curvature
+from adasafe._method.face import Anchor
+from adasafe._method.problem import Blocks, Problem
 from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import gaussian_regression, least_squares, planted_lasso
 from tests.common import distance, regression
@@ -110,3 +114,24 @@ def test_a_gradient_whose_derivative_is_stopped():
 def test_a_holder_gradient_with_a_pinned_coordinate_on_its_kink():
     f = lambda x: jnp.sum(jnp.abs(x) ** 1.5) / 1.5 - x @ np.array([2.0, -1.0, 0.5])
     assert_allclose(adasafe.solve(f, np.zeros(3), prox.NonNegative()).x, [4, 0, 0.25], atol=1e-7)
+
+
+def test_an_overstated_subgradient_bears_no_verdict():
+    """It makes the sphere look so curved that no step along it could gain anything."""
+    solution, elsewhere = np.array([[0.6, 0.64, 0.48], [0.48, 0.6, 0.64]], "f4")
+    ball = prox.Projection(lambda v: v / jnp.maximum(jnp.linalg.norm(v), 1))
+    problem = Problem.of(lambda x: (distance(x, 2 * solution), None), Blocks(ball))
+
+    @jax.jit
+    def is_judged(x, pull):
+        ones, yes = Vector(x).ones(), jnp.array(True)
+        anchor = Anchor(Vector(x), Vector(pull * x), ones / 100)
+        memory = newton.begin(ones, yes)._replace(on_one_face=yes, radius=jnp.float32(100))
+        aim = newton.Aim(None, jnp.float32(0), jnp.int32(100), False)
+        jump, _ = newton.step(
+            Curvature.of(problem, x), problem.evaluate(x), anchor, memory, aim, yes
+        )
+        return jump.evidence.judged
+
+    with jax.enable_x64(False):
+        assert is_judged(solution, 1.0) and not is_judged(elsewhere, 1e7)

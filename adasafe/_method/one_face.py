@@ -20,6 +20,7 @@ from adasafe._method.walk import LEAP, MARGIN, Task, beyond_rounding, stride
 from adasafe.prox._base import Prox
 
 LEAK_ULPS = 64
+BLUR_ULPS = 128  # scales that blur a subgradient more are unlike enough to open the detour
 SHORTEST = 4.0**-8  # of the stepsizes that the metric implies
 
 
@@ -53,7 +54,27 @@ def minimise(task: Task, wanted: Array) -> Step:
     blur = x * tree.epsilon(x) / stepsizes
     lost = blur.map(lambda blur, pull: jnp.minimum(jnp.abs(blur), jnp.abs(pull)), last.grad)
     solved &= lost.dual_norm(task.metric) ** 2 <= task.negligible
+    solved &= _is_true_to_g(task, face, blur)
     return Step(end, last.grad, last.gain, solved, last.at_radius, last.products)
+
+
+def _is_true_to_g(task: Task, face: Face, blur: Vector) -> Array:
+    """Whether the face's subgradient can bear a verdict.
+
+    A step tied to far stiffer entries loses a penalty's pull, and f's own minimum passes for a
+    solution. One that threw x back from afar overstates the pull, and with it g's curvature.
+    """
+
+    def of_part(part: Prox | None, blur: PyTree) -> PyTree:
+        is_exposed = part and not (part.is_set or part.is_separable)
+        return blur if is_exposed else Vector(blur).zeros().leaves
+
+    lost = Vector(task.curvature.problem.prox.map(of_part, blur.leaves)).dual_norm(task.metric)
+    pull, slope = (v.dual_norm(task.metric) for v in (face.subgradient, task.grad))
+    ulp = tree.epsilon(blur) * face.x.norm(task.metric)
+    # At an exact fit both are rounding, and there is nothing to hide.
+    excess = jnp.where(slope > 2 * ULPS * ulp, pull - 2 * slope, 0)
+    return jnp.maximum(lost, excess) <= BLUR_ULPS * ulp
 
 
 def _sharpened(curvature: Curvature, anchor: Anchor) -> Anchor:
