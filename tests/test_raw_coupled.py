@@ -63,5 +63,5 @@ def test_derivatives():
         w = inverse @ CENTRED.T @ Y
         radius = np.linalg.norm(w)
         expected = inverse @ w * radius / (w @ inverse @ w)
-        for got in both(radius):  # float32's Hessian products leave two digits on these columns
-            assert abs((got - expected) * SPREAD).max() < 0.03 * abs(expected * SPREAD).max()
+        for got in both(radius):
+            assert abs((got - expected) * SPREAD).max() < 0.015 * abs(expected * SPREAD).max()

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from sklearn import datasets
 
 import adasafe
@@ -64,6 +65,49 @@ def test_its_derivative():
     assert np.linalg.norm(got - expected) < 2e-3 * np.linalg.norm(expected)
 
 
+class ColumnNorms(prox.Prox):
+    strength: float
+
+    def __call__(self, v, stepsize=1.0):
+        return v * jnp.maximum(1 - stepsize * self.strength / jnp.sqrt(jnp.sum(v**2, 0) + 1e-30), 0)
+
+    def value(self, x):
+        return self.strength * jnp.sum(jnp.sqrt(jnp.sum(x**2, 0)))
+
+
+def ridge_fit(X, y, norm_at):
+    """The ridge regression whose norm is `norm_at(ridge)`."""
+    U, values, Vt = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    fit = lambda ridge: Vt.T * (values / (values**2 + ridge)) @ (U.T @ y)
+    excess = lambda ridge: np.linalg.norm(fit(ridge)) - norm_at(ridge)
+    return fit(scipy.optimize.brentq(excess, 1e-9, 1e9, xtol=1e-15))
+
+
+def assert_close(got, expected, X, tolerance):
+    spread = X.std(axis=0)[:, None]
+    assert np.linalg.norm(spread * (got - expected)) < tolerance * np.linalg.norm(spread * expected)
+
+
+def test_a_weak_penalty_that_a_short_step_loses_in_rounding():
+    X, cultivar = datasets.load_wine(return_X_y=True)
+    Y = np.eye(3)[cultivar]
+
+    def fit(strength):
+        f = lambda x: jnp.sum((X @ x[0] + x[1] - Y) ** 2) / 2
+        sol = adasafe.solve(f, (np.zeros((13, 3)), np.zeros(3)), (ColumnNorms(strength), None))
+        return sol.x[0], sol.converged
+
+    def exact(strength):
+        return np.column_stack([ridge_fit(X, y, lambda ridge: strength / ridge) for y in Y.T])
+
+    run = jax.jit(lambda strength: jax.jvp(fit, [strength], [1.0], has_aux=True))
+    for strength in np.geomspace(0.01, 1, 300).tolist():
+        W, slope, converged = run(strength)
+        assert converged
+        assert_close(W, exact(strength), X, 0.01)
+        assert_close(slope, (exact(strength + 1e-4) - exact(strength - 1e-4)) / 2e-4, X, 0.01)
+
+
 def test_a_prox_with_no_value():
     @jax.jit
     def fit(strength):
@@ -81,6 +125,13 @@ def test_a_prox_with_no_value():
 
 def ball(radius):
     return prox.Projection(optax.projections.projection_l2_ball, radius), None
+
+
+def test_a_ball_that_barely_binds():
+    for radius in np.linspace(30.566, 44.566, 8):
+        sol = adasafe.solve(squares, ZERO, ball(radius))
+        assert sol.converged
+        assert_close(sol.x[0], ridge_fit(X, Y, lambda _, radius=radius: radius), X, 0.01)
 
 
 def test_a_batch_of_projections_is_solved_or_at_least_feasible():

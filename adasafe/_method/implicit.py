@@ -25,6 +25,7 @@ from adasafe._method.problem import Problem
 from adasafe._method.walk import LEAP
 
 PASSES = 3  # of iterative refinement
+FARTHEST = 0.1  # that a lengthened step may carry x, beside its size; beyond, J's terms cancel
 
 
 class Site(NamedTuple):
@@ -107,18 +108,38 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor]:
     metric = sharding.vary_like(metric, x)
     seed = jnp.zeros((), jnp.int32)
     metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, site.solved)
+    is_convex = site.problem.prox.is_convex
     if site.anchor is not None:
-        stepsizes = site.anchor.stepsizes
-        if site.problem.prox.is_known_to_be_convex:
-            # J holds g's curvature to about ε/Γ, which at short steps outweighs a soft direction.
-            stepsizes *= jnp.clip(LEAP / tree.least(stepsizes * metric), 1, LEAP)
-        return metric, site.anchor._replace(x=x, stepsizes=stepsizes)
+        anchor = site.anchor._replace(x=x)
+        return metric, _lengthened(curvature, metric, anchor) if is_convex else anchor
     anchor = Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
-    if site.problem.prox.is_convex:
+    if is_convex:
         return metric, anchor
     near = tree.epsilon(x) ** 0.25 * x.norm(metric)  # x is a fixed point of short steps only
     end = one_face.step_within(curvature, metric, near, x, anchor.subgradient)
     return metric, anchor._replace(stepsizes=end.stepsizes)
+
+
+def _lengthened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:
+    """J holds g's curvature to about ε/Γ, which at short steps outweighs a soft direction.
+
+    Each leap takes a finer subgradient from the prox, and stands if the prox still returns x.
+    """
+    x = anchor.x
+
+    def leap(carry: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
+        _, subgradient, stepsizes = old = carry[0]
+        size, pull = x.dual_norm(stepsizes), subgradient.norm(stepsizes)
+        room = tree.ratio(FARTHEST * size, pull, LEAP)
+        factor = jnp.clip(jnp.minimum(LEAP / tree.least(stepsizes * metric), room), 1, LEAP)
+        longer = stepsizes * factor
+        z = x + subgradient * longer
+        end = curvature.prox(z, longer)
+        stays = (end - x).dual_norm(stepsizes) <= tree.epsilon(x) ** 0.5 * size
+        new = tree.where(stays, Anchor(x, (z - end) / longer, longer), old)
+        return new, stays & (factor == LEAP) & (tree.least(longer * metric) > 0)
+
+    return sharding.while_loop(lambda carry: carry[1], leap, (anchor, jnp.array(True)))[0]
 
 
 def _response(site: Site, metric: Vector, anchor: Anchor, c: Vector, transposed: bool) -> Vector:
@@ -148,12 +169,18 @@ class _Solve(NamedTuple):
     bend: Vector  # Gd
     search: Search
     steps: Array
+
+
+class _Progress(NamedTuple):
+    last: _Solve
+    best: _Solve  # with the least residual
     going: Array
 
 
 def _along(face: Face, hessian: Linear, metric: Vector, r: Vector, wanted: Array) -> Vector:
     """The d along the face with (H + G)d = r, or NaN if there is none."""
     eps = tree.epsilon(r)
+    finest = max(eps / 100, 1e-11) ** 2
     unit = jnp.sqrt(face.search(r).size)
     r *= tree.ratio(1, unit)  # keeps the squares clear of underflow
     is_diagonal = all(jax.tree.leaves(face.is_diagonal))
@@ -168,7 +195,8 @@ def _along(face: Face, hessian: Linear, metric: Vector, r: Vector, wanted: Array
         whole = face.free.map(lambda free, r: jnp.where(free, r, 0), search.residual)
         return jnp.maximum(least, (4 * eps * whole.norm(face.weights)) ** 2)
 
-    def step(now: _Solve) -> _Solve:
+    def step(progress: _Progress) -> _Progress:
+        now = progress.last
         p, bend = now.search.direction, face.bending(now.search)
         image = hessian(p) + bend
         curvature = p @ image
@@ -176,12 +204,16 @@ def _along(face: Face, hessian: Linear, metric: Vector, r: Vector, wanted: Array
         stuck = ~(curvature > eps**2 * (p @ (p * metric)))
         length = jnp.where(stuck, 0, tree.ratio(now.search.size, curvature))
         search = face.search(now.search.residual - image * length, now.search)
-        going = ~stuck & (search.size > target(search)) & (now.steps < most_steps)
-        return _Solve(now.d + p * length, now.bend + bend * length, search, now.steps + 1, going)
+        new = _Solve(now.d + p * length, now.bend + bend * length, search, now.steps + 1)
+        best = tree.where(search.size < progress.best.search.size, new, progress.best)
+        # Soft directions hide below the target, so go on for as long as the residual falls.
+        has_levelled = (best.search.size <= target(best.search)) & (new.steps > 1.5 * best.steps)
+        unfinished = (search.size > finest) & ~has_levelled & (now.steps < most_steps)
+        return _Progress(new, best, ~stuck & unfinished)
 
-    def refine(carry: tuple[_Solve, Array, Array]) -> tuple[_Solve, Array, Array]:
-        old, passes, _ = carry
-        new = sharding.while_loop(lambda now: now.going, step, old)
+    def refine(carry: tuple[_Solve, Array, Array, Array]) -> tuple[_Solve, Array, Array, Array]:
+        old, passes, going, _ = carry
+        new = sharding.while_loop(lambda now: now.going, step, _Progress(old, old, going)).best
         reached = new.search.size <= 100 * target(new.search)
         # The recurrence's residual drifts from the true one, which alone is evidence. On stiff
         # problems that is all rounding, and the evidence is that mending it changes little.
@@ -189,11 +221,9 @@ def _along(face: Face, hessian: Linear, metric: Vector, r: Vector, wanted: Array
         settled = (new.d - old.d).norm(metric) <= 0.01 * new.d.norm(metric)
         sound = (search.size <= jnp.maximum(eps * 1e-3, 100 * target(search))) | (reached & settled)
         again = reached & ~sound & (passes + 1 < PASSES)
-        return new._replace(search=search, going=again), passes + 1, sound
+        return new._replace(search=search), passes + 1, again, sound
 
-    zero = jnp.zeros_like(unit)
-    first = _Solve(r.zeros(), r.zeros(), face.search(r), zero, wanted & (unit > 0))
-    last, _, sound = sharding.while_loop(
-        lambda carry: carry[0].going, refine, (first, jnp.zeros((), jnp.int32), unit == 0)
-    )
+    start = _Solve(r.zeros(), r.zeros(), face.search(r), jnp.zeros_like(unit))
+    first = start, jnp.zeros((), jnp.int32), wanted & (unit > 0), unit == 0
+    last, _, _, sound = sharding.while_loop(lambda carry: carry[2], refine, first)
     return last.d * jnp.where(sound, unit, jnp.nan)
