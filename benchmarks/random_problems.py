@@ -88,8 +88,11 @@ class Verdict(NamedTuple):
     relative_error: float  # the least subgradient over the gradient at 0
 
 
-def objective(x: jax.Array, A: jax.Array, b: jax.Array, scale: jax.Array, loss: str) -> jax.Array:
-    return scale * jnp.sum(LOSSES[loss].terms(A @ x, b))
+def objective(
+    x: jax.Array, A: jax.Array, b: jax.Array, scale: jax.Array, loss: jax.Array
+) -> jax.Array:
+    """`loss` is an index, so that all the losses share one compilation."""
+    return scale * jnp.sum(jax.lax.switch(loss, [each.terms for each in LOSSES.values()], A @ x, b))
 
 
 def judge(case: Case) -> Verdict:
@@ -131,7 +134,7 @@ def judge(case: Case) -> Verdict:
             objective,
             x0,
             proximal,
-            args=(A, b, scale, case.loss),
+            args=(A, b, scale, np.int32(list(LOSSES).index(case.loss))),
             rule=RULES[case.rule],
             tol=None if case.relative_tol is None else case.relative_tol * reference,
             initial_stepsize=case.initial_stepsize,

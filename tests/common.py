@@ -9,6 +9,7 @@ import numpy as np
 
 import adasafe
 from adasafe import rules
+from adasafe.rules._protocol import Rule
 
 ADAPTIVE_RULES = [
     rules.AdaPG(),
@@ -22,7 +23,31 @@ ADAPTIVE_RULES = [
 ]
 
 
+class OneOf(Rule):
+    """The rule at `index`, which is data: tests of all the rules then share one compilation."""
+
+    choices: tuple
+    index: np.ndarray
+
+    def start(self, x):
+        return tuple(rule.start(x) for rule in self.choices)
+
+    def choose(self, secant, state):
+        chosen = [rule.choose(secant, own) for rule, own in zip(self.choices, state, strict=True)]
+        stepsizes, proposals, states = zip(*chosen, strict=True)
+        stepsize, proposal = (jnp.stack(part)[self.index] for part in (stepsizes, proposals))
+        return chosen[0]._replace(stepsize=stepsize, proposal=proposal, state=states)
+
+
+def compiled_together(choices):
+    """Stand-ins for the rules. None, which is another route, stays."""
+    own = tuple(rule for rule in choices if rule is not None)
+    return [OneOf(own, np.int32(i)) for i in range(len(own))] + [None] * (len(choices) - len(own))
+
+
 def rule_name(rule):
+    if isinstance(rule, OneOf):
+        rule = rule.choices[rule.index]
     return "default" if rule is None else type(getattr(rule, "oracle", rule)).__name__
 
 

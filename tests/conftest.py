@@ -1,38 +1,53 @@
+"""Nearly all of the suite's time is compilation, so most of this is about compiling less."""
+
 import functools
+import gc
 
 import jax
 import pytest
+from jax._src import compiler
 
 # Tests run in float64 unless they ask otherwise, with `jax.enable_x64(False)`.
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(50_000)  # tracing makes many objects, and few cycles
+
+if jax.__version_info__[:2] == (0, 10):
+    QUICK = {"xla_cpu_use_fusion_emitters": False}
+else:
+    QUICK = {"xla_disable_hlo_passes": "fusion"}  # lone operations recur, and are compiled once
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _optimisations(request):
-    """They change the rounding, so they are on, as for users, unless a file opts out."""
-    unoptimised = request.node.get_closest_marker("unoptimised") is not None
+def is_unoptimised(test):
+    return test.get_closest_marker("unoptimised") is not None
+
+
+def pytest_collection_modifyitems(items):
+    files = list(dict.fromkeys(test.path for test in items))
+    items.sort(key=lambda test: (files.index(test.path), is_unoptimised(test)))
+
+
+@functools.lru_cache(maxsize=1)
+def _enter(file, unoptimised):
     jax.config.update("jax_disable_most_optimizations", unoptimised)
     jax.clear_caches()  # that setting is no part of JAX's cache keys
-    with pytest.MonkeyPatch.context() as patch:
-        if unoptimised and jax.__version_info__[:2] == (0, 10):
-            _use_the_quicker_emitters(patch)
-        yield
 
 
-def _use_the_quicker_emitters(patch):
-    """They compile in a third of the time. JAX has no public way to choose them for a while."""
-    from jax._src import compiler
+@pytest.fixture(autouse=True)
+def _optimisations(request, monkeypatch):
+    """They change the rounding, so they are on, as for users, unless a test opts out."""
+    unoptimised = is_unoptimised(request.node)
+    _enter(request.path, unoptimised)
+    if not unoptimised:
+        return
 
-    @functools.wraps(original := compiler.get_compile_options)
-    def options(*args, **kwargs):
+    # JAX has no public way to choose XLA's options for a while.
+    def options(*args, original=compiler.get_compile_options, **kwargs):
         chosen = original(*args, **kwargs)
-        chosen.env_option_overrides = [
-            *chosen.env_option_overrides,
-            ("xla_cpu_use_fusion_emitters", False),
-        ]
+        added = QUICK | {"xla_cpu_parallel_codegen_split_count": 1}
+        chosen.env_option_overrides = [*chosen.env_option_overrides, *added.items()]
         return chosen
 
-    patch.setattr(compiler, "get_compile_options", options)
+    monkeypatch.setattr(compiler, "get_compile_options", options)
 
 
 @pytest.fixture

@@ -3,15 +3,16 @@
 import jax
 import numpy as np
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LassoLars
 
 import adasafe
 from adasafe import prox
 from benchmarks.problems import least_squares
-from tests.test_derivatives import A, b, lasso, lasso_derivatives
+from tests.test_derivatives import A, b, lasso_derivatives
 
 
 def test_float32():
-    expected, _ = lasso_derivatives(lasso(1.0).x)
+    expected, _ = lasso_derivatives(LassoLars(1 / len(b), fit_intercept=False).fit(A, b).coef_)
     data = A.astype("float32"), b.astype("float32")
 
     def total(strength, scale):

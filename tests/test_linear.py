@@ -46,6 +46,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.unoptimised
 def test_it_agrees_with_the_plain_iteration(name):
     loss, x0, proximal = CASES[name]
     fast = adasafe.solve(loss, x0, proximal, tol=1e-8, trace=True, max_iter=2000)
@@ -60,6 +61,7 @@ def test_it_agrees_with_the_plain_iteration(name):
     assert_allclose(fast.trace.objective[fast.num_iter - 2 : fast.num_iter], fast.objective, 1e-6)
 
 
+@pytest.mark.unoptimised
 def test_planted_lassos_without_recompiling():
     for seed in range(3):
         A, b, strength, x = planted_lasso(100, 300, seed)
@@ -73,6 +75,7 @@ def test_planted_lassos_without_recompiling():
     assert adasafe.solve(loss, np.asarray(sol.x), prox.L1(strength)).num_iter <= 3
 
 
+@pytest.mark.unoptimised
 def test_a_support_that_outgrows_every_capacity(monkeypatch):
     monkeypatch.setattr(working_set, "LARGEST", 32)
     monkeypatch.setattr(working_set, "CHEAP_GRAM", 0)
@@ -84,6 +87,7 @@ def test_a_support_that_outgrows_every_capacity(monkeypatch):
     assert_allclose(sol.x[0], peer.coef_, atol=1e-6)
 
 
+@pytest.mark.unoptimised
 def test_groups_on_wide_data():
     A, b = gaussian_regression(30, 200)
     groups = np.random.default_rng(0).integers(0, 50, 200)
@@ -126,6 +130,7 @@ def test_tall_and_strongly_correlated_data():
     assert_allclose(sol.x, np.linalg.lstsq(A, b)[0], atol=1e-7)
 
 
+@pytest.mark.unoptimised
 def test_vmap_with_a_failure_in_the_batch():
     A, b, strengths = lasso_batch(12, 15, 20, shared=False)
     A[3, 0, 0], strengths[5] = np.nan, -1
@@ -151,6 +156,7 @@ def test_limits_on_iterations_and_tolerance():
     assert sol.residual < 1e-12
 
 
+@pytest.mark.unoptimised
 def test_derivatives_with_respect_to_strength_data_and_weights():
     A, b = regression(12, 20)
     A = A * np.logspace(-1, 1, 20)

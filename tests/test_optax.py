@@ -36,6 +36,7 @@ def train(optimiser, f, params, steps, state=None, with_value=False):
 
 
 @pytest.mark.parametrize("rule", [*ADAPTIVE_RULES, rules.Fixed(0.01)], ids=rule_name)
+@pytest.mark.unoptimised
 def test_the_iterates_are_those_of_solve(rule):
     optimiser = adasafe.as_optax(prox.L1(2.0), rule, initial_stepsize=0.01)
     _, state, history = train(optimiser, loss, jnp.zeros(8), 12)
@@ -67,6 +68,7 @@ def test_the_value_keeps_it_inside_the_domain_of_a_logarithm():
     assert_allclose(train(optimiser, f, jnp.full(2, 3.0), 60, with_value=True)[0], 1)
 
 
+@pytest.mark.unoptimised
 def test_chain_and_partition():
     f = lambda p: loss(p["w"]) + distance(p["other"], 3.0)
     # Weight decay ahead of it in a chain makes the lasso an elastic net.
@@ -80,6 +82,7 @@ def test_chain_and_partition():
     assert_allclose(params["other"], 3)
 
 
+@pytest.mark.unoptimised
 def test_inject_hyperparams():
     def make(strength, first):
         return adasafe.as_optax(prox.L1(strength), initial_stepsize=first)
@@ -117,6 +120,7 @@ def test_mistakes():
 
 
 @pytest.mark.parametrize("rule", [None, rules.Safeguard(rules.Martinez())], ids=rule_name)
+@pytest.mark.unoptimised
 def test_a_step_that_donates_its_buffers(rule):
     optimiser = adasafe.as_optax(prox.L1(2.0), rule)
 
@@ -132,6 +136,7 @@ def test_a_step_that_donates_its_buffers(rule):
     assert_allclose(params, SOLUTION(prox.L1(2.0)).x, atol=1e-7)
 
 
+@pytest.mark.unoptimised
 def test_value_and_grad_from_state_gives_the_iterates_of_value_and_grad():
     f = lambda x: jnp.sum(jax.nn.softplus(-np.sign(b) * (A @ x)))
     optimiser, params = adasafe.as_optax(prox.L1(1.0), initial_stepsize=1e4), jnp.zeros(8)

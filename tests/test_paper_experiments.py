@@ -84,6 +84,7 @@ def test_fista_needs_about_the_root_of_the_condition_number():
     assert 7 < iterations(1e4) / iterations(1e2) < 14
 
 
+@pytest.mark.unoptimised
 def test_runs_become_tables_and_figures(tmp_path):
     chosen = {name: methods.PAPER[name] for name in (methods.DEFAULT, methods.FISTA)}
     case = experiments.lasso(20, 40, 0)

@@ -14,9 +14,16 @@ from adasafe import ConvergenceWarning, prox, rules
 from benchmarks.optimality import least_l1_subgradient
 from benchmarks.problems import least_squares, mean_logistic
 from benchmarks.random_problems import LOSSES, OBJECTIVE_DECADES, PROXES, Case, judge
-from tests.common import ADAPTIVE_RULES, distance, regression, rule_name, unconverged
+from tests.common import (
+    ADAPTIVE_RULES,
+    compiled_together,
+    distance,
+    regression,
+    rule_name,
+    unconverged,
+)
 
-each_rule = pytest.mark.parametrize("rule", ADAPTIVE_RULES, ids=rule_name)
+each_rule = pytest.mark.parametrize("rule", compiled_together(ADAPTIVE_RULES), ids=rule_name)
 each_dtype = pytest.mark.parametrize("dtype", ["float32", "float64"])
 FIRST_STEPSIZES = 10.0 ** np.arange(-12, 7)
 
@@ -30,14 +37,14 @@ def poisson(w, X, y):
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(data=st.data())
 def test_random_problems_end_with_a_true_certificate(loss, dtype, data):
-    # Each pairing costs a compilation, so a loss meets two proxes in each dtype.
-    offset = list(LOSSES).index(loss) + 2 * (dtype == "float64")
-    automatic = data.draw(st.booleans())
+    # Each kind of first stepsize costs a compilation, so a prox meets one in each dtype.
+    index = data.draw(st.integers(0, len(PROXES) - 1))
+    automatic = index % 2 == (dtype == "float64")
     decades = OBJECTIVE_DECADES[dtype]
     verdict = judge(
         Case(
             loss,
-            PROXES[(offset + automatic) % len(PROXES)],
+            PROXES[index],
             dtype,
             seed=data.draw(st.integers(0, 2**31)),
             objective_scale=10 ** data.draw(st.floats(-decades, decades)),
@@ -88,6 +95,7 @@ def test_a_shrinkage_lost_to_rounding_is_no_solution():
         assert sol.x == pytest.approx(4, rel=1e-4)
 
 
+@pytest.mark.unoptimised
 def test_a_huge_first_step_on_a_loss_with_a_bounded_gradient():
     A, b = regression(30, 60)
     run = lambda first: adasafe.solve(
@@ -126,6 +134,7 @@ def test_a_warm_start_at_the_solution_ends_at_once(proximal, dtype):
         np.testing.assert_allclose(warm.x, cold.x, atol=1e3 * np.finfo(dtype).eps)
 
 
+@pytest.mark.unoptimised
 def test_a_far_start_does_not_loosen_the_default_tolerance():
     f = lambda x: jnp.sum(jnp.exp(x) - 2 * x)
     np.testing.assert_allclose(adasafe.solve(f, np.array([60.0, 1.0])).x, np.log(2), atol=1e-8)
@@ -159,6 +168,7 @@ def test_an_unreachable_tolerance_stalls_soon_at_the_best_point(dtype):
     assert sol.num_iter < 300
 
 
+@pytest.mark.unoptimised
 def test_running_out_of_iterations_returns_the_best_point():
     A, b = regression(10, 10)
     rule = rules.Safeguard(rules.BBLong())
@@ -184,6 +194,7 @@ def test_an_unbounded_problem_never_converges(tol, dtype):
         assert np.isfinite(sol.x).all()
 
 
+@pytest.mark.unoptimised
 def test_a_kink_in_f_is_not_taken_for_convergence():
     A, b = regression()
     with pytest.warns(ConvergenceWarning, match="kinks"):
@@ -197,12 +208,14 @@ def test_a_gradient_whose_square_underflows_is_not_taken_for_zero():
 
 
 @pytest.mark.parametrize(("x0", "target"), [(np.nan, 1.0), (0.0, np.nan), (0.0, np.inf)])
+@pytest.mark.unoptimised
 def test_nan_in_the_input_ends_at_once(x0, target):
     with pytest.warns(ConvergenceWarning, match="NONFINITE"):
         sol = adasafe.solve(distance, np.full(2, x0), prox.Box(0, 1), args=(target,))
     assert (sol.num_iter, sol.num_grad) == (0, 1)
 
 
+@pytest.mark.unoptimised
 def test_a_diverging_fixed_step_is_reported():
     with pytest.warns(ConvergenceWarning, match="NONFINITE"):
         sol = adasafe.solve(distance, 0.0, args=(1.0,), rule=rules.Fixed(3.0))
@@ -238,12 +251,14 @@ def test_a_linear_f_over_the_simplex(dtype):
     np.testing.assert_allclose(sol.x, [0, 1, 0], atol=1e-6)
 
 
+@pytest.mark.unoptimised
 def test_zero_is_optimal_for_a_large_strength():
     sol = adasafe.solve(least_squares, np.zeros(8), prox.L1(1e3), args=regression())
     assert not sol.x.any()
     assert sol.num_iter == 2  # a step, and a Newton step that finds nothing
 
 
+@pytest.mark.unoptimised
 def test_the_minimiser_of_an_entropy_lies_near_the_edge_of_its_domain():
     cost = np.array([0.0, 2.0, 5.0])
     f = lambda p: jnp.sum(p * jnp.log(p) + cost * p)

@@ -17,6 +17,7 @@ from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import least_squares, mean_logistic, planted_lasso
 from tests.common import (
     ADAPTIVE_RULES,
+    compiled_together,
     distance,
     regression,
     rule_name,
@@ -26,7 +27,7 @@ from tests.common import (
 pytestmark = pytest.mark.unoptimised
 
 
-@pytest.mark.parametrize("rule", ADAPTIVE_RULES, ids=rule_name)
+@pytest.mark.parametrize("rule", compiled_together(ADAPTIVE_RULES), ids=rule_name)
 def test_planted_lasso(rule):
     for seed in range(3):
         A, b, strength, x = planted_lasso(100, 300, seed)
@@ -84,7 +85,9 @@ def test_the_dtype_of_x_is_kept(x0, data, dtype):
     np.testing.assert_allclose(sol.x, np.full(np.shape(x0), 4.0), rtol=1e-5)
 
 
-@pytest.mark.parametrize("rule", [*ADAPTIVE_RULES, rules.Fixed(0.5)], ids=rule_name)
+@pytest.mark.parametrize(
+    "rule", [*compiled_together(ADAPTIVE_RULES), rules.Fixed(0.5)], ids=rule_name
+)
 def test_mixed_leaves_are_clean_under_strict_promotion_and_debug_nans(rule):
     x0 = (np.zeros((2, 2), np.float32), np.zeros(3), np.zeros(1, np.complex64))
     f = lambda x: sum(distance(leaf, 2).astype(float) for leaf in x)

@@ -13,7 +13,7 @@ from adasafe import prox, rules
 from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import planted_lasso
 from tests import reference
-from tests.common import rule_name
+from tests.common import compiled_together, rule_name
 
 pytestmark = pytest.mark.unoptimised
 STEPS = 60
@@ -55,7 +55,7 @@ class Run:
         self.grad = (np.sign(errors) * np.abs(errors) ** (p - 1)) @ A
         phi = lambda x: np.sum(np.abs(A @ x - b) ** p) / p + strength * np.abs(x).sum()
         self.gap = np.array([phi(x) for x in self.x]) - phi(self.solution)
-        self.pi, self.nu = rule.pi, p - 1
+        self.pi, self.nu = rule.choices[rule.index].pi, p - 1
         # t ↦ sign(t)|t|^ν is ν-Hölder with modulus 2^(1−ν); Hölder's inequality does the rest.
         self.modulus = 2 ** (2 - p) * len(b) ** (1 - p / 2) * norm(A, 2) ** p
 
@@ -82,7 +82,7 @@ SAFEGUARDED = [
     DEFAULT_RULE,
     rules.Safeguard(ERRATIC),
 ]
-each_rule = pytest.mark.parametrize("rule", SAFEGUARDED, ids=rule_name)
+each_rule = pytest.mark.parametrize("rule", compiled_together(SAFEGUARDED), ids=rule_name)
 
 
 @each_rule
@@ -114,10 +114,10 @@ def test_the_gap_is_bounded_by_the_sum_of_stepsizes(rule):
             assert run.gap[: last + 1].min() <= run.lyapunov(1) / run.gamma[1 : last + 2].sum()
 
 
-@pytest.mark.parametrize("pi", [1, 1.5, 2])
-def test_adapg_meets_the_rate_of_the_theorem(pi):
-    for run in runs(rules.AdaPG(pi)):
-        nu, first = run.nu, run.lyapunov(1)
+@pytest.mark.parametrize("adapg", compiled_together(SAFEGUARDED)[:3], ids=rule_name)
+def test_adapg_meets_the_rate_of_the_theorem(adapg):
+    for run in runs(adapg):
+        pi, nu, first = run.pi, run.nu, run.lyapunov(1)
         least = 1 / (np.sqrt(2 * pi) * run.modulus)
         constant = 2 ** ((1 - nu) / 2) * first ** ((1 + nu) / 2)
         constant *= (1 + least * run.modulus) ** (1 - nu) / least

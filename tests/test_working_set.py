@@ -25,6 +25,7 @@ rng = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("capacity", [48, 384], ids=["whole rows", "in chunks"])
+@pytest.mark.unoptimised
 def test_the_factor_follows_its_members(capacity):
     count = capacity // 2
     A = rng.standard_normal((2 * count, count)) * np.logspace(-3, 3, count)
@@ -42,6 +43,7 @@ def test_the_factor_follows_its_members(capacity):
     assert_allclose(solve(factor, vector)[factor.slots[members]], expected, rtol=1e-8)
 
 
+@pytest.mark.unoptimised
 def test_every_way_to_form_the_hessian():
     """Of a multinomial loss, from a matrix with duplicate entries in no order."""
     indices, values = rng.integers((40, 30), size=(150, 2)), rng.standard_normal(150)
@@ -116,6 +118,7 @@ def test_a_support_of_hundreds():
     assert_allclose(sol.x, peer.coef_, atol=1e-8)
 
 
+@pytest.mark.unoptimised
 def test_one_number():
     fit = lambda: adasafe.solve(losses.LeastSquares([[2.0]], [3.0]), np.zeros(1), prox.L1(2.0))
     assert_allclose(jax.jit(fit)().x, [1.0])
@@ -158,12 +161,14 @@ def with_a_loss(A, b, strength):
     return adasafe.solve(losses.LeastSquares(A, b), np.zeros(20), prox.L1(strength), tol=1e-8).x
 
 
+@pytest.mark.unoptimised
 def test_on_a_jax_where_we_ask_for_no_single_kernel(patched):
     patched("TESTED", ((0, 0), (0, 0)))
     text = batch_of_lassos(jax.vmap(with_a_loss, (None, 0, 0)), *lasso_batch(9, 30, 20, True))
     assert "xla_cpu_small_call" not in text
 
 
+@pytest.mark.unoptimised
 def test_an_accelerator_gets_batched_products_and_no_loop_over_instances(patched, monkeypatch):
     patched("on_cpu", lambda: False)
     monkeypatch.setattr(jax.lax, "map", None)
