@@ -91,8 +91,9 @@ class Verdict(NamedTuple):
 def objective(
     x: jax.Array, A: jax.Array, b: jax.Array, scale: jax.Array, loss: jax.Array
 ) -> jax.Array:
-    """`loss` is an index, so that all the losses share one compilation."""
-    return scale * jnp.sum(jax.lax.switch(loss, [each.terms for each in LOSSES.values()], A @ x, b))
+    """`loss` is a mask over the losses. That is data, so they share one compilation."""
+    terms = [each.terms for each in LOSSES.values()]
+    return scale * jnp.sum(jax.lax.switch(jnp.argmax(loss), terms, A @ x, b))
 
 
 def judge(case: Case) -> Verdict:
@@ -134,7 +135,7 @@ def judge(case: Case) -> Verdict:
             objective,
             x0,
             proximal,
-            args=(A, b, scale, np.int32(list(LOSSES).index(case.loss))),
+            args=(A, b, scale, np.array(list(LOSSES)) == case.loss),
             rule=RULES[case.rule],
             tol=None if case.relative_tol is None else case.relative_tol * reference,
             initial_stepsize=case.initial_stepsize,

@@ -11,6 +11,12 @@ import adasafe
 from adasafe import rules
 from adasafe.rules._protocol import Rule
 
+QUICK_OPTIONS = {"xla_cpu_parallel_codegen_split_count": 1}  # of XLA, for unoptimised tests
+if jax.__version_info__[:2] == (0, 10):
+    QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+else:
+    QUICK_OPTIONS["xla_disable_hlo_passes"] = "fusion"  # lone operations recur, and compile once
+
 ADAPTIVE_RULES = [
     rules.AdaPG(),
     rules.AdaPBB(),

@@ -7,14 +7,11 @@ import jax
 import pytest
 from jax._src import compiler
 
+from tests.common import QUICK_OPTIONS
+
 # Tests run in float64 unless they ask otherwise, with `jax.enable_x64(False)`.
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(50_000)  # tracing makes many objects, and few cycles
-
-if jax.__version_info__[:2] == (0, 10):
-    QUICK = {"xla_cpu_use_fusion_emitters": False}
-else:
-    QUICK = {"xla_disable_hlo_passes": "fusion"}  # lone operations recur, and are compiled once
 
 
 def is_unoptimised(test):
@@ -30,6 +27,8 @@ def pytest_collection_modifyitems(items):
 def _enter(file, unoptimised):
     jax.config.update("jax_disable_most_optimizations", unoptimised)
     jax.clear_caches()  # that setting is no part of JAX's cache keys
+    gc.collect()
+    gc.freeze()  # so that tests which collect do not walk all that earlier files left
 
 
 @pytest.fixture(autouse=True)
@@ -43,8 +42,7 @@ def _optimisations(request, monkeypatch):
     # JAX has no public way to choose XLA's options for a while.
     def options(*args, original=compiler.get_compile_options, **kwargs):
         chosen = original(*args, **kwargs)
-        added = QUICK | {"xla_cpu_parallel_codegen_split_count": 1}
-        chosen.env_option_overrides = [*chosen.env_option_overrides, *added.items()]
+        chosen.env_option_overrides = [*chosen.env_option_overrides, *QUICK_OPTIONS.items()]
         return chosen
 
     monkeypatch.setattr(compiler, "get_compile_options", options)

@@ -7,6 +7,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LassoLars
 
 import adasafe
 from adasafe import losses, prox
@@ -43,6 +44,10 @@ def with_a_loss(A, b, strength):
     return adasafe.solve(losses.LeastSquares(A, b), jnp.zeros(A.shape[1]), prox.L1(strength))
 
 
+def alone(strength):
+    return LassoLars(strength / len(b), fit_intercept=False).fit(A, b).coef_
+
+
 def slope(A, x):
     """Of Σx with respect to the strength."""
     on = np.asarray(x) != 0
@@ -51,17 +56,16 @@ def slope(A, x):
 
 @pytest.mark.parametrize("fit", [plain, with_a_loss])
 def test_rows(mesh, fit):
-    alone = plain(A, b, 5.0)
     data = split(mesh, A, b)
     sol, sent = run(fit, *data, 5.0)
-    assert_allclose(sol.x, alone.x, atol=1e-7)
+    assert_allclose(sol.x, alone(5.0), atol=1e-7)
     assert {c.kind for c in sent} == {"all-reduce"}
     assert 32 <= max(c.numbers for c in sent if c.in_loop) <= 32 + SCALARS
     assert max(c.numbers for c in sent) <= 2 * 32 + SCALARS
 
     with jax.set_mesh(mesh):
         gradient, sent = run(jax.grad(lambda *args: fit(*args).x.sum(), 2), *data, 5.0)
-    assert_allclose(gradient, slope(A, alone.x), rtol=1e-6)
+    assert_allclose(gradient, slope(A, alone(5.0)), rtol=1e-6)
     assert {c.kind for c in sent} == {"all-reduce"}
     assert max(c.numbers for c in sent) <= 4 * 32 + SCALARS
 
@@ -132,7 +136,7 @@ def test_the_gradient_of_a_batch(mesh):
     batch = jax.shard_map(fits, mesh=mesh, in_specs=P("d"), out_specs=P("d"))
     with jax.set_mesh(mesh):
         gradient, sent = run(jax.grad(lambda s: batch(s).sum()), *split(mesh, strengths))
-    assert_allclose(gradient, [slope(A, x) for x in fits(strengths)], rtol=1e-6)
+    assert_allclose(gradient, [slope(A, alone(s)) for s in strengths], rtol=1e-6)
     assert not any(c.in_loop for c in sent)
 
 

@@ -12,7 +12,6 @@ from adasafe import losses, prox, rules
 from tests.common import regression
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
 ADDRESS = "127.0.0.1:29500"
 jax.distributed.initialize(
     ADDRESS,

@@ -11,8 +11,13 @@ import pytest
 from sklearn.linear_model import Lasso
 
 from examples.distributed import COLUMNS, STRENGTH, load_rows
+from tests.common import QUICK_OPTIONS
 
 ROOT = Path(__file__).parents[1]
+UNOPTIMISED = {
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    "XLA_FLAGS": " ".join(f"--{name}={value}".lower() for name, value in QUICK_OPTIONS.items()),
+}
 
 
 @pytest.mark.parametrize("axes", ["auto", "explicit"])
@@ -36,7 +41,7 @@ def isolated(script, *args):
     return subprocess.run(
         [*unshare, "sh", "-c", f"{prelude} && {{ {script}; }}", "sh", sys.executable, *args],
         cwd=ROOT,
-        env=os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(ROOT)},
+        env=os.environ | UNOPTIMISED | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": str(ROOT)},
         capture_output=True,
         text=True,
         timeout=600,
