@@ -12,10 +12,11 @@ from tests.common import QUICK_OPTIONS
 # Tests run in float64 unless they ask otherwise, with `jax.enable_x64(False)`.
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(50_000)  # tracing makes many objects, and few cycles
+ALL_UNOPTIMISED = jax.config.values["jax_disable_most_optimizations"]  # from the environment
 
 
 def is_unoptimised(test):
-    return test.get_closest_marker("unoptimised") is not None
+    return ALL_UNOPTIMISED or test.get_closest_marker("unoptimised") is not None
 
 
 def pytest_collection_modifyitems(items):
