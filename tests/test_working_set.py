@@ -40,7 +40,10 @@ def test_the_factor_follows_its_members(capacity):
     members = np.flatnonzero(factor.slots >= 0)
     assert factor.size == len(members) < factor.span
     expected = np.linalg.solve(hessian[np.ix_(members, members)], vector[members])
-    assert_allclose(solve(factor, vector)[factor.slots[members]], expected, rtol=1e-8)
+    closed = jax.jit(Factor.closed_if)(factor, True)
+    assert closed.span == len(members)
+    for each in (factor, closed):
+        assert_allclose(solve(each, vector)[each.slots[members]], expected, rtol=1e-8)
 
 
 @pytest.mark.unoptimised

@@ -36,6 +36,29 @@ class Factor(NamedTuple):
         blank = Factor.empty(len(self.members), len(self.slots), self.upper.dtype)
         return Factor(self.upper, *tree.where(condition, blank[1:], self[1:]))
 
+    def closed_if(self, condition: Array) -> "Factor":
+        """With the members moved up into the holes."""
+        capacity = len(self.members)
+
+        def keep(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            is_kept = (read(self.members, slot) >= 0).astype(jnp.int32)
+            return write(carry[0], slot, carry[1]), carry[1] + is_kept
+
+        first = positions(capacity), jnp.zeros_like(self.span)
+        order, count = kernel.repeat(jnp.where(condition, self.span, 0), keep, first)
+        order = jnp.where(condition & (positions(capacity) >= count), -1, order)
+
+        def move(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            upper = write(carry[0], taken(carry[1], order), i, 0)
+            return upper, read(upper, read(order, i + 1), 0, width=capacity)
+
+        row = read(self.upper, order[0], 0, width=capacity)
+        upper = kernel.repeat(count, move, (self.upper, row))[0]
+        members = taken(self.members + 1, order) - 1
+        slots = kernel.repeat(count, lambda i, slots: write(slots, i, read(members, i)), self.slots)
+        span = jnp.where(condition, count, self.span)
+        return Factor(upper, taken(self.pivots, order), members, slots, *self[4:6], span)
+
     def solve(self, vector: Array) -> Array:
         """H⁻¹ times the members' entries of a vector, by slot."""
         width = self._width

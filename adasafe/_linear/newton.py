@@ -203,7 +203,7 @@ def _model_step(
     )
     smooth = grad + jnp.where(x == 0, 0, g.l2 * x)
     columns = smooth - g.l1, smooth + g.l1, -x, g.lower - x, g.upper - x, jnp.full_like(x, g.l2)
-    *placed, l2, scale = working.gathered(jnp.stack([*columns, metric]))
+    *placed, l2, scale = map(working.gathered, (*columns, metric))
     # A column of zeros has no curvature, and a vacant place no column.
     floor = jnp.where(scale > 0, tree.epsilon(point.x) ** 2 * scale, 1)
     diagonal = jnp.maximum(jnp.diagonal(hessian), floor)

@@ -59,6 +59,15 @@ class _Sweep(NamedTuple):
     freed: Array  # coordinates, less those pinned
 
 
+class _Descent(NamedTuple):
+    d: Array
+    rest: Array  # the share of the first pull that is left
+    factor: Factor
+    moving: tuple[Array, Array]  # its members and span at the first step; later ones only leave
+    changed: Array
+    is_first: Array
+
+
 class _Cycle(NamedTuple):
     point: _Point
     factor: Factor
@@ -162,41 +171,43 @@ class _Problem(NamedTuple):
         self, point: _Point, factor: Factor, wanted: Array
     ) -> tuple[_Point, Factor, Array]:
         """Until one is not cut short by a wall. Also says whether the face was a new one."""
-        terms = self.terms(0, len(self.gram))
+        terms, (start, turn) = self.terms(0, len(self.gram)), point
+        is_right, kinked = start > terms.kink, terms.left != terms.right
+        pull = -(jnp.where(is_right, terms.right, terms.left) + turn)
+        lower = jnp.where(kinked & is_right, jnp.maximum(terms.kink, terms.lower), terms.lower)
+        upper = jnp.where(kinked & ~is_right, jnp.minimum(terms.kink, terms.upper), terms.upper)
 
-        def step(carry: tuple[_Point, Factor, Array, Array]) -> tuple[_Point, Factor, Array, Array]:
-            (d, turn), factor, changed, _ = carry
-            factor, changes = self.matched(factor, terms.is_free(d))
-            is_right, kinked = d > terms.kink, terms.left != terms.right
-            pull = -(jnp.where(is_right, terms.right, terms.left) + turn)
-            by_slot = factor.solve(pull)
-            p = taken(by_slot, factor.slots)
-            image = self.times(by_slot, factor)
-            image += (terms.ridge + factor.raised) * p
-
-            lower = jnp.where(kinked & is_right, jnp.maximum(terms.kink, terms.lower), terms.lower)
-            upper = jnp.where(kinked & ~is_right, jnp.minimum(terms.kink, terms.upper), terms.upper)
+        def step(now: _Descent) -> _Descent:
+            """Part of a step leaves the rest of the pull, so the Hessian is not needed."""
+            free = terms.is_free(now.d) & (now.is_first | (now.factor.slots >= 0))
+            factor, changed = self.matched(now.factor, free)
+            p = taken(factor.solve(now.rest * pull), factor.slots)
             wall = jnp.where(p > 0, upper, lower)
-            room = jnp.where(p != 0, (wall - d) / p, jnp.inf)
-            descent, curvature, nearest = lax.reduce(
-                (pull * p, image * p, room),
-                tuple(np.array(first, d.dtype) for first in (0, 0, np.inf)),
-                lambda a, b: (a[0] + b[0], a[1] + b[1], lax.min(a[2], b[2])),
-                (0,),
-            )
-            # Rounding spoils the factor in time; with this length, a step still descends.
-            best = jnp.clip(tree.ratio(descent, curvature), 0, 1)
-            length = jnp.minimum(best, nearest)
-            moved = jnp.where(room <= length, wall, jnp.clip(d + length * p, lower, upper))
-            return _Point(moved, turn + length * image), factor, changed | changes, nearest < best
+            room = jnp.where(p != 0, (wall - now.d) / p, jnp.inf)
+            length = jnp.minimum(jnp.min(room), 1)
+            d = jnp.where(room <= length, wall, jnp.clip(now.d + length * p, lower, upper))
+            moving = tree.where(now.is_first, (factor.members, factor.span), now.moving)
+            rest = now.rest * (1 - length)
+            return _Descent(d, rest, factor, moving, now.changed | changed, no)
 
-        return sharding.while_loop(
-            lambda carry: carry[3], step, (point, factor, wanted & False, wanted)
-        )[:3]
+        no, moving = wanted & False, (factor.members, jnp.zeros_like(factor.span))
+        first = _Descent(start, wanted.astype(start.dtype), factor, moving, no, wanted)
+        last = sharding.while_loop(lambda now: now.rest > 0, step, first)
+        move = last.d - start
+        image = self.times(move, *last.moving) + (terms.ridge + last.factor.raised) * move
+        # Rounding spoils the factor in time; with this length, the steps still descend.
+        sums = tree.totals({"descent": pull * move, "curvature": image * move})
+        best = tree.ratio(sums["descent"], sums["curvature"], 1)
+        length = jnp.where(best >= 0.5, 1, jnp.maximum(best, 0))
+        d = jnp.where(length == 1, last.d, start + length * move)
+        return _Point(d, turn + length * image), last.factor, last.changed
 
-    def times(self, by_slot: Array, factor: Factor) -> Array:
+    def times(self, vector: Array, indices: Array, count: Array) -> Array:
+        """The Gram matrix times a vector that is zero but for the first `count` of `indices`."""
+        entries = taken(vector, indices)
+
         def add_rows(i: Array, total: Array) -> Array:
-            shares, rows = (jnp.unstack(read(v, i, width=ROWS)) for v in (by_slot, factor.members))
+            shares, rows = (jnp.unstack(read(v, i, width=ROWS)) for v in (entries, indices))
 
             def add(start: Any, total: Array) -> Array:
                 pairs = zip(shares, rows, strict=True)
@@ -205,7 +216,7 @@ class _Problem(NamedTuple):
 
             return self.in_chunks(add, total)
 
-        return kernel.repeat(factor.span, add_rows, jnp.zeros_like(self.gram[0]), ROWS)
+        return kernel.repeat(count, add_rows, jnp.zeros_like(self.gram[0]), ROWS)
 
     def matched(self, factor: Factor, free: Array) -> tuple[Factor, Array]:
         """With the free coordinates as its members, as far as they fit; and whether it changed."""
@@ -224,13 +235,15 @@ class _Problem(NamedTuple):
 
         def join(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
             factor, j = carry
-            factor = factor.emptied_if(factor.span == len(factor.members))  # to close the holes
             diagonal = read(self.table, Terms._fields.index("root"), j) ** 2
             row = read(self.gram, j, 0, width=length)
             factor = factor.joined_by(j, row, diagonal, DAMPING * eps * diagonal)
             return factor, joining(factor)
 
         fewer = sharding.while_loop(lambda c: c[1] >= 0, leave, (factor, leaving(factor)))[0]
+        missing = jnp.sum(free & (fewer.slots < 0), dtype=jnp.int32)
+        is_tight = fewer.span + missing > len(fewer.members)
+        fewer = fewer.closed_if(is_tight & (fewer.span > fewer.size))
         more = sharding.while_loop(lambda c: c[1] >= 0, join, (fewer, joining(fewer)))[0]
         return more, (fewer.size != factor.size) | (more.size != fewer.size)
 

@@ -42,7 +42,7 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
     general = _General(model, centring)
     if penalty is None or not (sequential and design.entries(loss.A)):
         return Route(general.minimise)
-    room = Room.of(model, penalty)
+    room = Room.of(model, penalty, solves)
     if room.capacity < model.size and not penalty.uses("l1", "lower", "upper"):
         return Route(general.minimise)
     constant = room.is_whole and loss.is_quadratic

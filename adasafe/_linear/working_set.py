@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from adasafe._jax import kernel, sharding, tree
 from adasafe._linear import gram, quadratic, sparse_gram
-from adasafe._linear.factor import Factor
+from adasafe._linear.factor import Factor, taken
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
 from adasafe._linear.penalty import Penalty
@@ -30,13 +30,14 @@ class Room(NamedTuple):
     suffices: bool  # whether every problem of this shape has a solution that fits
 
     @classmethod
-    def of(cls, model: Model, penalty: Penalty) -> "Room":
+    def of(cls, model: Model, penalty: Penalty, solves: int) -> "Room":
         rows, size, has_ridge = model.loss.A.shape[0], model.size, penalty.uses("l2")
         # With no ridge, some solution has no more free coordinates than there are predictions.
         rank = size if has_ridge else min(size, rows * model.outputs + 1)
         wanted = max(3 * rows * model.outputs // 2, 512 * has_ridge) + 128
         is_sparse = isinstance(model.loss.A, design.Sparse)
-        is_cheap = size <= 4 * rows and rows * size**2 <= CHEAP_GRAM
+        uses = solves if model.loss.is_quadratic and size <= min(rows, LARGEST) else 1
+        is_cheap = size <= 4 * rows and rows * size**2 <= CHEAP_GRAM * uses
         is_whole = not is_sparse and (size <= SMALLEST_CHUNK or is_cheap)
         capacity = min(size, wanted, LARGEST)
         # A dense Hessian is formed tile by tile, and each tile reads the matrix again.
@@ -98,7 +99,7 @@ class WorkingSet(NamedTuple):
         kept, violators, new_kept, new_violators = counts.values()
         # Half of the free room stays free, since starting anew loses the Hessian and its factor.
         spare = jnp.where(capacity < model.size, (capacity - self.used) // 2, capacity)
-        quota = jnp.maximum(jnp.minimum(2 * kept, spare), 3 * room.chunk // 4)
+        quota = jnp.maximum(jnp.minimum(kept, spare), 3 * room.chunk // 4)
         more = _rounded_up(new_kept + jnp.minimum(new_violators, quota), room.chunk)
         most = min(capacity, _rounded_up(model.size, room.chunk))
         anew = stale | ((more > 0) & (self.used == most))
@@ -147,8 +148,6 @@ class WorkingSet(NamedTuple):
             tree.epsilon(self.damping) ** 2, float(np.finfo(gram.DTYPE).eps)
         )
 
-    def gathered(self, table: Array) -> Array:
-        """The columns of a table over all coordinates, by place; zeros in the vacant ones."""
-        if self.chosen is None:
-            return table
-        return jnp.where(self.chosen[None] < 0, 0, table.at[:, self.chosen].get(mode="clip"))
+    def gathered(self, vector: Array) -> Array:
+        """By place, with zeros in the vacant ones."""
+        return vector if self.chosen is None else taken(vector, self.chosen)
