@@ -15,6 +15,7 @@ from benchmarks.raw_problems import Kind, Problem, rounded
 from benchmarks.reference_model import REGRESSIONS
 
 ROUTES = ("plain", "built-in")
+BATCHED = "plain, under vmap"  # where other steps come first
 ALLOWED_EXCESS = {"float32": 1e-4, "float64": 1e-8}
 # One class serves three penalties, so that fewer programs compile.
 PROX_CLASSES = {
@@ -83,9 +84,13 @@ def _solve(
     data: Any, parameters: Any, x0: Any, route: str, loss: str, prox_class: str
 ) -> adasafe.Solution:
     g = getattr(prox, prox_class)(*parameters), None
+    if route == "built-in":
+        return adasafe.solve(built_in(*data, loss), x0, g)
+    plain = functools.partial(adasafe.solve, plain_f, prox=g, args=(*data, loss))
     if route == "plain":
-        return adasafe.solve(plain_f, x0, g, args=(*data, loss))
-    return adasafe.solve(built_in(*data, loss), x0, g)
+        return plain(x0)
+    batch = jax.vmap(plain)(jax.tree.map(lambda leaf: leaf[None], x0))
+    return jax.tree.map(lambda leaf: leaf[0], batch)
 
 
 def solve(problem: Problem, route: str) -> adasafe.Solution:

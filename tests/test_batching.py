@@ -30,14 +30,41 @@ def test_each_instance_matches_its_own_solve(shared):
     A, b, strengths = lasso_batch(count, 30, 20, shared)
     x0 = np.random.default_rng(0).standard_normal((count, 20))
     tols = np.logspace(-1, -6, count)
-    batch = jax.vmap(fit, (None if shared else 0, 0, 0, 0, 0))(A, b, x0, strengths, tols)
-    assert batch.converged.all()
-    assert np.all(error(batch.x, A, b, strengths) <= tols)
+    run = jax.vmap(fit, (None if shared else 0, 0, 0, 0, 0, None))
+    default, by_rule = (run(A, b, x0, strengths, tols, rule) for rule in (None, DEFAULT_RULE))
+    for batch in (default, by_rule):
+        assert batch.converged.all()
+        assert np.all(error(batch.x, A, b, strengths) <= tols)
+    assert default.num_grad.sum() < by_rule.num_grad.sum()
     for i in range(0, count, 7):
-        # A batch takes plain steps first, and they suffice here.
         one = fit(A if shared else A[i], b[i], x0[i], strengths[i], tols[i], DEFAULT_RULE)
-        assert (batch.num_iter[i], batch.num_grad[i]) == (one.num_iter, one.num_grad)
-        np.testing.assert_allclose(batch.x[i], one.x, atol=1e-8)
+        assert (by_rule.num_iter[i], by_rule.num_grad[i]) == (one.num_iter, one.num_grad)
+        np.testing.assert_allclose(by_rule.x[i], one.x, atol=1e-8)
+
+
+def test_the_first_steps_of_a_batch_descend_on_any_loss():
+    """Where f saturates, explodes or ends, the secant between two gradients misleads."""
+    A, b, _ = lasso_batch(12, 40, 30, shared=False)
+    A = np.cumsum(A, axis=-1)  # correlated columns
+    terms = [
+        lambda z, b: jax.nn.softplus(-jnp.sign(b) * z),
+        lambda z, b: jnp.sqrt(0.01 + (z - b) ** 2),
+        lambda z, b: jnp.exp(z) - 20 * abs(b) * z,
+        lambda z, b: z - 3 * abs(b) * jnp.log(1 + z),
+    ]
+
+    def f(x, A, b, which):
+        return jnp.sum(jax.lax.switch(which, terms, A @ x, b))
+
+    def run(A, b, which):
+        options = {"args": (A, b, which), "tol": 1e-6, "trace": True, "max_iter": 2000}
+        sol = adasafe.solve(f, np.zeros(30), prox.L1(0.3), **options)
+        return sol, f(np.zeros(30), A, b, which), jax.grad(f)(sol.x, A, b, which)
+
+    batch, at_start, grad = jax.jit(jax.vmap(run))(A, b, np.arange(12) % 4)
+    assert batch.converged.all()
+    assert np.all(least_l1_subgradient(np.asarray(batch.x), np.asarray(grad), 0.3) <= 1e-6)
+    assert np.all(np.nanmax(batch.trace.objective, axis=1) <= at_start)
 
 
 @pytest.mark.parametrize("rows", [12, 600], ids=["merged", "one matrix at a time"])
@@ -94,7 +121,8 @@ def test_each_instance_has_its_own_trace():
     )
     batch = jax.vmap(run)(np.array([0.1, 5.0, 500.0]))
     assert np.array_equal(np.sum(~np.isnan(batch.trace.residual), axis=1), batch.num_iter)
-    np.testing.assert_allclose(batch.trace.stepsize[1, :4], run(5.0).trace.stepsize[:4])
+    other = jax.vmap(run)(np.array([5.0, 1.0, 2.0]))
+    np.testing.assert_allclose(batch.trace.stepsize[1, :4], other.trace.stepsize[0, :4])
 
 
 def test_an_empty_batch():

@@ -177,6 +177,17 @@ def test_separable_data_has_no_minimiser(built_in):
         assert fit(y, 0.01).converged
 
 
+def test_separable_data_in_a_batch():
+    def fit(y, strength):
+        f = lambda w: jnp.sum(jnp.logaddexp(0, Z @ w) - y * (Z @ w))
+        return adasafe.solve(f, ZERO[0], prox.L1(strength)).status
+
+    labels = 1.0 * (np.random.default_rng(0).standard_normal((20, 6)) @ Z.T > 0)
+    run = jax.jit(jax.vmap(fit, (0, None)))
+    assert not np.any(run(labels, 0.0) == adasafe.Status.CONVERGED)
+    assert np.all(run(labels, 0.01) == adasafe.Status.CONVERGED)
+
+
 def test_a_loss_that_vanishes_at_its_minimiser_converges():
     signs = np.sign(Z[:, 0] + Z[:, 1])
 

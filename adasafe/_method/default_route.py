@@ -7,7 +7,7 @@ from jax import Array
 
 from adasafe._jax import loop, tree
 from adasafe._jax.vector import Vector
-from adasafe._method import accelerate, driver, flight, newton, progress, retry, scaling
+from adasafe._method import accelerate, driver, flight, lead_in, newton, progress, retry, scaling
 from adasafe._method.accelerate import Plan, Run, lower
 from adasafe._method.curvature import Curvature
 from adasafe._method.detour import Detour, Journey
@@ -18,7 +18,6 @@ from adasafe._method.problem import Problem
 from adasafe._solution import Status
 
 FIRST_STEPS = 4
-BATCH_LEAD = 1000  # plain steps that a batch takes first: they pool well, and Newton steps do not
 
 
 def minimise(
@@ -27,7 +26,7 @@ def minimise(
     problem, bar = problem.in_any_metric(), progress.Bar() if settings.progress else None
     curvature = Curvature.of(problem, start.x)._replace(exact_value=exact_value)
     if problem.prox.is_convex:
-        state = _lead_in(problem, driver.begin(start, settings), settings, bar)
+        state = lead_in.run(problem, driver.begin(start, settings), settings, bar)
     else:
         state = _scaled_start(curvature, start, settings)
     run = accelerate.begin(state, judging=False, steps=FIRST_STEPS)
@@ -60,23 +59,6 @@ def _run(plan: Plan, run: Run, guard: Callable[[Run], Run], bar: progress.Bar | 
 
     report = bar.reporter(lambda journey: journey.run.state) if bar else None
     return loop.run(running, turn, detour.begin(run), burst=1, report=report, nested=True).run
-
-
-def _lead_in(problem: Problem, state: State, settings: Settings, bar: progress.Bar | None) -> State:
-    limit = jnp.minimum(settings.max_iter // 2, BATCH_LEAD)
-
-    def running(carry: tuple[State, Array]) -> Array:
-        state, suspect = carry
-        return ~state.done & ~suspect & (state.num_iter < limit)
-
-    def attempt(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state, suspect = driver.attempt(problem, settings.rule, carry[0], running(carry))
-        return state, suspect | carry[1]
-
-    report = bar.reporter(lambda carry: carry[0], closes=False) if bar else None
-    first = state, jnp.array(False)
-    state, _ = loop.run(running, attempt, first, report=report, only_batched=True)
-    return driver.reopened(state, state.status == int(Status.STALLED))
 
 
 def _scaled_start(curvature: Curvature, start: Point, settings: Settings) -> State:
