@@ -1,5 +1,7 @@
 """With all defaults, on raw data: `converged` means solved, and a solved problem says so."""
 
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -177,15 +179,25 @@ def test_separable_data_has_no_minimiser(built_in):
         assert fit(y, 0.01).converged
 
 
-def test_separable_data_in_a_batch():
-    def fit(y, strength):
-        f = lambda w: jnp.sum(jnp.logaddexp(0, Z @ w) - y * (Z @ w))
-        return adasafe.solve(f, ZERO[0], prox.L1(strength)).status
+def test_separable_data_however_the_loss_rounds():
+    """Some forms round to exactly zero long before their gradients do. A hinge does reach zero."""
+    forms = [
+        lambda z, y: jnp.log(1 + jnp.exp((1 - 2 * y) * z)),
+        lambda z, y: jnp.logaddexp(0, z) - y * z,
+        lambda z, y: jnp.maximum(1 + (1 - 2 * y) * z, 0) ** 2,
+    ]
 
-    labels = 1.0 * (np.random.default_rng(0).standard_normal((20, 6)) @ Z.T > 0)
-    run = jax.jit(jax.vmap(fit, (0, None)))
-    assert not np.any(run(labels, 0.0) == adasafe.Status.CONVERGED)
-    assert np.all(run(labels, 0.01) == adasafe.Status.CONVERGED)
+    def fit(X, y, which):
+        f = lambda w: jnp.sum(jax.lax.switch(which, forms, X @ w, y))
+        return adasafe.solve(f, ZERO[0], max_iter=3000).status
+
+    tables = np.random.default_rng(0).standard_normal((60, 30, 6))
+    labels = 1.0 * (tables.sum(axis=2) > 0)
+    run = functools.partial(jax.jit(jax.vmap(fit, (0, 0, None))), tables, labels)
+    for statuses in (run(0), run(1)):
+        assert np.any(statuses == adasafe.Status.NONFINITE)
+        assert not np.any(statuses == adasafe.Status.CONVERGED)
+    assert np.all(run(2) == adasafe.Status.CONVERGED)
 
 
 def test_a_loss_that_vanishes_at_its_minimiser_converges():

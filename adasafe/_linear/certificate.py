@@ -1,6 +1,5 @@
 """A fit's outcome in the user's variables, judged again once x is rounded to their digits."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -70,9 +69,8 @@ def _is_spoilt(model: Model, problem: Problem, found: Outcome, z: Array) -> Arra
 
 def _has_fled(model: Model, penalty: Penalty, found: Outcome) -> Array:
     assert found.anchor is not None
-    z, beyond = jnp.asarray(found.predictions), max(flight.MULTIPLES) * model.flatten(found.x)
+    z, beyond = jnp.asarray(found.predictions), flight.FARTHEST * model.flatten(found.x)
     value = model.loss.total(z)
-    along = jax.vmap(lambda c: model.loss.total(c * z))(jnp.array(flight.MULTIPLES, z.dtype))
     suspect = flight.is_suspect(found.anchor, found.status, value, model.loss.total(0 * z))
     has_room = tree.all_of([beyond >= penalty.lower, beyond <= penalty.upper])
-    return suspect & has_room & flight.fades(along - value)
+    return flight.fades(lambda c: model.loss.total(c * z) - value, suspect & has_room, found.anchor)

@@ -1,5 +1,7 @@
 """Tell a minimiser from a point so far out that f's slope has rounded to zero."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,38 +12,52 @@ from adasafe._method.problem import Problem
 from adasafe._method.stopping import Monitor
 from adasafe._solution import Status
 
-MULTIPLES = (0.25, 0.5, 0.75, 2.0)
+NEAREST, FARTHEST = 2.0**-20, 2.0  # the multiples of x between which f is looked at
+BISECTIONS = 11  # find a multiple to 1%
+SHARES = (0.2, 0.4, 0.6)  # of the way to where f has vanished; any farther, it is mostly rounding
 
 
 def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) -> Array:
     """The status, made NONFINITE if f fades away along the ray through x, as on separable data."""
-    eps, x = tree.epsilon(point.x), anchor.x
+
+    def rise(multiple: Array) -> Array:
+        there = problem.prox((anchor.x * multiple).leaves, tree.epsilon(point.x) ** 2)
+        return tree.like(problem.f(tree.cast(there, point.x))[0], point.value) - point.value
+
     suspect = is_suspect(anchor, monitor.status, point.value, monitor.start_value)
-    multiples = jnp.array(MULTIPLES, point.value.dtype)
-
-    def measure(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, rises = carry
-        there = tree.cast(problem.prox((x * multiples[index]).leaves, eps**2), point.x)
-        rise = problem.f(there)[0].astype(rises.dtype) - point.value
-        return index + 1, rises.at[index].set(rise)
-
-    first = sharding.vary_like((jnp.zeros((), jnp.int32), jnp.zeros_like(multiples)), x)
-    _, rises = sharding.while_loop(lambda c: suspect & (c[0] < len(MULTIPLES)), measure, first)
-    return jnp.where(suspect & fades(rises), int(Status.NONFINITE), monitor.status)
+    return jnp.where(fades(rise, suspect, anchor), int(Status.NONFINITE), monitor.status)
 
 
 def is_suspect(anchor: Anchor, status: Array, value: Array, start_value: Array) -> Array:
     """Whether a solve ended where f has all but vanished, and g does not hold x back."""
     ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
-    vanished = jnp.abs(value) < tree.epsilon(anchor.x) ** 0.5 * jnp.abs(start_value)
+    vanished = jnp.abs(value) <= tree.epsilon(anchor.x) ** 0.5 * jnp.abs(start_value)
     return ended & vanished & (anchor.subgradient @ anchor.x <= 0)
 
 
-def fades(rises: Array) -> Array:
-    """Exponentially, at the `MULTIPLES` of x: steeply, and by factors that do not grow.
+def fades(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Array:
+    """Whether f falls exponentially on the way to x: steeply, and by factors that do not grow.
 
-    A hinge falls by ever larger factors, or like a low power, and has a minimiser.
+    `rise` is its excess at a multiple of x. A hinge falls by ever larger factors, or like a low
+    power, and has a minimiser. x may lie far past the end of the fall, so that is found first.
     """
-    quarter, half, most, beyond = jnp.unstack(rises)
-    earlier, later = tree.ratio(quarter, half), tree.ratio(half, most)
-    return (later > 6) & (later < 1.4 * earlier) & (beyond <= 0)
+    eps, dtype = tree.epsilon(anchor.x), tree.real_dtype(anchor.x)
+    plan = jnp.array([NEAREST, FARTHEST, *[0] * BISECTIONS, *SHARES], dtype)
+
+    def look(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        index, rises, low, high = carry
+        bisects, middle = plan[index] == 0, jnp.sqrt(low * high)
+        found = rise(jnp.where(bisects, middle, plan[index] * high))
+        vanished = found <= eps / 100 * rises[0]
+        low, high = tree.where(vanished, (low, middle), (middle, high))
+        return index + 1, rises.at[index].set(found), *tree.where(bisects, (low, high), carry[2:])
+
+    def running(carry: tuple[Array, ...]) -> Array:
+        return suspect & (carry[0] < len(plan)) & (carry[1][1] <= 0)  # f must not rise beyond x
+
+    index, high = jnp.zeros((), jnp.int32), jnp.ones((), dtype)
+    first: tuple[Array, ...] = index, jnp.zeros_like(plan), plan[0], high
+    rises = sharding.while_loop(running, look, sharding.vary_like(first, anchor))[1]
+    earlier, later = tree.ratio(rises[-3], rises[-2]), tree.ratio(rises[-2], rises[-1])
+    explains_the_end = rises[-1] < 10 * eps * rises[0] * later**2
+    return (later > 6) & (later < 1.4 * earlier) & explains_the_end

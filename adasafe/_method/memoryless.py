@@ -166,7 +166,6 @@ class Memoryless(NamedTuple):
             change=jnp.where(curvature > 0, change, 2),
             momentum=tree.ratio(sums["overlap"] + beyond * sums["square"], curvature),
             rise=jnp.where(jnp.isfinite(rise + sum(sums.values())), rise, jnp.nan),
-            residual=residual
-            + jnp.sqrt(tree.size(x) * jnp.finfo(residual.dtype).tiny),  # underflow
+            residual=residual + underflow,
             near=(residual <= goal) & (sums["move"] <= stopping.SETTLED**2 * sums["x"]),
         )
