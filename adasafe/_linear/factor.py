@@ -50,6 +50,7 @@ class Factor(NamedTuple):
 
         def move(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             upper = write(carry[0], taken(carry[1], order), i, 0)
+            # Read for the next turn now: XLA copies an array that is read before it is written.
             return upper, read(upper, read(order, i + 1), 0, width=capacity)
 
         row = read(self.upper, order[0], 0, width=capacity)
@@ -57,7 +58,8 @@ class Factor(NamedTuple):
         members = taken(self.members + 1, order) - 1
         slots = kernel.repeat(count, lambda i, slots: write(slots, i, read(members, i)), self.slots)
         span = jnp.where(condition, count, self.span)
-        return Factor(upper, taken(self.pivots, order), members, slots, *self[4:6], span)
+        pivots = taken(self.pivots, order)
+        return Factor(upper, pivots, members, slots, self.raised, self.size, span)
 
     def solve(self, vector: Array) -> Array:
         """H⁻¹ times the members' entries of a vector, by slot."""
