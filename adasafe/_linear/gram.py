@@ -54,8 +54,8 @@ class Bends(NamedTuple):
 def whole(model: Model, bends: Bends) -> Array:
     """For a dense matrix."""
     every, A = kernel.positions(model.size), model.loss.A
-    columns = A if model.size == A.shape[1] else _columns(model, every, 1)
-    return _tile(model, bends, (every, every), columns.T, columns)
+    columns = A.astype(DTYPE) if model.size == A.shape[1] else _columns(model, every)
+    return _tiles(model, bends, every, columns)(every, columns)
 
 
 def extended(
@@ -65,35 +65,39 @@ def extended(
 
     def add_band(i: Array, gram: Array) -> Array:
         band = read(chosen, i, width=chunk)
-        left = _columns(model, band, 0)
+        columns = _columns(model, band)
+        tile_with = _tiles(model, bends, band, columns)
 
         def add_tile(j: Array, gram: Array) -> Array:
             other = read(chosen, j, width=chunk)
-            tile = _tile(model, bends, (band, other), left, _columns(model, other, 1))
+            tile = tile_with(other, _columns(model, other))
             return write(write(gram, tile, i, j), tile.T, j, i)
 
-        return kernel.repeat(i + chunk, add_tile, gram, chunk)
+        return kernel.repeat(i, add_tile, write(gram, tile_with(band, columns), i, i), chunk)
 
     return kernel.repeat(new, add_band, gram, chunk, start=old)
 
 
-def _columns(model: Model, coordinates: Array, axis: int) -> Array:
-    """Their columns of the matrix, side by side along `axis`."""
-    A, features = model.loss.A, jnp.expand_dims(coordinates // model.outputs, 1 - axis)
-    place = A.at[jnp.expand_dims(kernel.positions(len(A)), axis), features]
-    columns = place.get(mode="clip", wrap_negative_indices=False)
+def _columns(model: Model, coordinates: Array) -> Array:
+    A, features = model.loss.A, (coordinates // model.outputs)[None]
+    place = A.at[kernel.positions(len(A))[:, None], features]
+    columns = place.get(mode="clip", wrap_negative_indices=False).astype(DTYPE)
     return jnp.where(features < A.shape[1], columns, 1) if model.loss.intercept else columns
 
 
-def _tile(
-    model: Model, bends: Bends, coordinates: tuple[Array, Array], left: Array, right: Array
-) -> Array:
-    bends, left, right = jax.tree.map(lambda part: part.astype(DTYPE), (bends, left, right))
-    down, across = (which % model.outputs for which in coordinates)
-    if model.outputs == 1:
-        return matmul(left, right if bends.own is None else bends.own * right)
-    tile = matmul(left, right if bends.own is None else bends.own[:, across] * right)
-    tile = jnp.where(down[:, None] == across[None], tile, 0)
-    if bends.shared is None:
-        return tile
-    return tile - matmul(bends.shared[:, down].T * left, bends.shared[:, across] * right)
+def _tiles(model: Model, bends: Bends, band: Array, left: Array) -> Callable[[Array, Array], Array]:
+    """From other coordinates and their columns to their tile in this band, which is bent once."""
+    own, shared = jax.tree.map(lambda part: part.astype(DTYPE), bends)
+    down = band % model.outputs
+    bent = left if own is None else (own if model.outputs == 1 else own[:, down]) * left
+    coupled = left if shared is None else shared[:, down] * left
+
+    def tile(other: Array, right: Array) -> Array:
+        products, across = matmul(bent.T, right), other % model.outputs
+        if model.outputs > 1:
+            products = jnp.where(down[:, None] == across[None], products, 0)
+        if shared is None:
+            return products
+        return products - matmul(coupled.T, shared[:, across] * right)
+
+    return tile
