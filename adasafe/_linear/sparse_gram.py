@@ -13,6 +13,8 @@ from adasafe._jax.kernel import read, write
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
 
+PAIRS = 4  # in one turn of a loop, whose own cost is about that of a pair
+
 
 class _Entries(NamedTuple):
     """The stored entries. Each counts once for every output."""
@@ -111,15 +113,20 @@ def _add_pairs(entries: _Entries, i: Array, row: _Row, a: Array, gram: Array) ->
             if shared is not None:
                 weight -= value * read(shared, i, output) * read(shared, i, its_output)
         term = jnp.where(b == a, weight / 2, weight) * read(row.values, b)
-        return write(gram, read(gram, place, other) + term, place, other)
+        return write(gram, read(gram, place, other) + jnp.where(b <= a, term, 0), place, other)
 
-    return kernel.repeat(a + 1, add, gram)
+    def add_several(first: Array, gram: Array) -> Array:
+        for b in range(PAIRS):
+            gram = add(first + b, gram)
+        return gram
+
+    return kernel.repeat(a + 1, add_several, gram, PAIRS)
 
 
 def _symmetrise(i: Array, gram: Array) -> Array:
     """Make row and column i their sum, up to the diagonal."""
-    column = lax.dynamic_slice_in_dim(gram, i, 1, axis=1)[:, 0]
-    sums = read(gram, i, 0, width=len(gram)) + column
+    row = read(gram, i, 0, width=len(gram))
+    sums = kernel.repeat(i + 1, lambda j, s: write(s, read(s, j) + read(gram, j, i), j), row)
     return kernel.repeat(
         i + 1, lambda j, g: write(write(g, read(sums, j), j, i), read(sums, j), i, j), gram
     )

@@ -136,7 +136,8 @@ class Logistic(_Binary):
         return self._signed(jax.nn.sigmoid(self._signed(z)))
 
     def _curvatures(self, z: Array) -> Array:
-        return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
+        odds = jnp.exp(-jnp.abs(z))
+        return odds / (1 + odds) ** 2
 
 
 class Poisson(_OfOutcomes):
