@@ -65,6 +65,7 @@ def test_the_first_steps_of_a_batch_descend_on_any_loss():
     assert batch.converged.all()
     assert np.all(least_l1_subgradient(np.asarray(batch.x), np.asarray(grad), 0.3) <= 1e-6)
     assert np.all(np.nanmax(batch.trace.objective, axis=1) <= at_start)
+    assert np.array_equal(batch.stepsize, batch.trace.stepsize[np.arange(12), batch.num_iter - 1])
 
 
 @pytest.mark.parametrize("rows", [12, 600], ids=["merged", "one matrix at a time"])

@@ -68,6 +68,10 @@ class Vector(Node):
         """Real, so that it can serve as a metric."""
         return self.map(lambda leaf: jnp.ones_like(jnp.real(leaf)))
 
+    def spelled_out(self, metric: PyTree) -> "Vector":
+        """With an entry for each of ours, from a scalar, a prefix of our tree, or None for ones."""
+        return self.ones() if metric is None else Vector(tree.scale(metric, self.ones().leaves))
+
     def noise(self, seed: Any) -> "Vector":
         """Entries of either sign, between ½ and 1½ in size. `jax.random` is slow to compile."""
         structure: Any

@@ -28,6 +28,7 @@ class _Search(NamedTuple):
     forward: Vector  # the prox's next input
     is_plain: Array  # whether that is a gradient step and no more
     stepsize: Array
+    last_stepsize: Array  # that led to the point
     credit: Array  # by how much f + g may rise
     residual: Array
     near: Array  # whether the point meets `tol`, or is for a Newton step to judge or improve
@@ -61,6 +62,7 @@ class Memoryless(NamedTuple):
             forward=Vector(iteration.forward_point(iterate)),
             is_plain=jnp.array(True),
             stepsize=iterate.stepsize,
+            last_stepsize=iterate.stepsize,
             credit=jnp.zeros_like(iterate.stepsize),
             residual=iterate.residual,
             near=self.start.done,
@@ -70,11 +72,10 @@ class Memoryless(NamedTuple):
         )
         report = bar.reporter(lambda now: now, closes=False) if bar else None
         last = loop.run(self._is_running, self._step, first, report=report, only_batched=True)
-        stepsize = jnp.where(last.num_iter > 0, last.stepsize, iterate.stepsize)
         iterate = iterate._replace(
             point=last.point,
-            stepsize=stepsize,
-            next_stepsize=stepsize,
+            stepsize=last.last_stepsize,
+            next_stepsize=jnp.where(last.num_iter > 0, last.stepsize, iterate.stepsize),
             residual=last.residual,
             num_iter=last.num_iter,
             calibrating=iterate.calibrating & (last.num_iter == 0),
@@ -91,9 +92,7 @@ class Memoryless(NamedTuple):
         return ~now.near & (now.tries < self.limit)
 
     def _step(self, old: _Search) -> _Search:
-        metric, running = old.forward.ones(), self._is_running(old)
-        if self.start.iterate.metric is not None:
-            metric = Vector(tree.scale(self.start.iterate.metric, metric.leaves))
+        metric, running = old.forward.spelled_out(self.start.iterate.metric), self._is_running(old)
         trial = self._trial(old, metric)
         credit = old.credit - trial.rise
         moved = running & (credit >= -1e3 * tree.epsilon(metric) * jnp.abs(old.point.value))
@@ -115,6 +114,7 @@ class Memoryless(NamedTuple):
             forward=Vector(point.x) - Vector(point.grad) * stepsizes + push,
             is_plain=~moved,
             stepsize=stepsize,
+            last_stepsize=jnp.where(moved, old.stepsize, old.last_stepsize),
             credit=jnp.where(moved, MEMORY * jnp.maximum(credit, 0), old.credit),
             residual=jnp.where(moved, trial.residual, old.residual),
             near=old.near | (moved & trial.near),
