@@ -83,7 +83,7 @@ def test_a_sparse_logistic_path_over_constants():
     path = jax.jit(lambda: adasafe.solve_path(loss, np.zeros(500), strengths=strengths))()
     assert path.converged.all()
     for x, strength in zip(np.asarray(path.x), strengths, strict=True):
-        assert least_l1_subgradient(x, A.T @ (-y / (1 + np.exp(y * (A @ x)))), strength) < 1e-7
+        assert least_l1_subgradient(x, A.T @ (-y / (1 + np.exp(y * (A @ x)))), strength) < 1e-8
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

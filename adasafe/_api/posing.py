@@ -16,6 +16,7 @@ from adasafe._jax.closure import hoist, jit_is_off
 from adasafe._jax.node import STATIC, Node, is_plain_data, requirements_hold
 from adasafe._jax.program import Program, acts_entrywise, capture, with_derivative
 from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
 from adasafe._method.driver import Settings
 from adasafe._method.measure import Point
 from adasafe._method.problem import Blocks, Problem, evaluate
@@ -129,7 +130,7 @@ class _CapturedProx(Prox):
 
 def _stepsize_for(v: PyTree, stepsize: Any, per_coordinate: bool) -> PyTree:
     if per_coordinate:
-        return tree.scale(stepsize, jax.tree.map(lambda leaf: jnp.ones_like(jnp.real(leaf)), v))
+        return Vector(v).spelled_out(stepsize).leaves
     return jnp.asarray(stepsize, tree.real_dtype(v))
 
 

@@ -44,9 +44,7 @@ class Run(NamedTuple):
 
 def begin(state: State, judging: Array | bool, steps: int) -> Run:
     iterate, x = state.iterate, Vector(state.iterate.point.x)
-    metric = x.ones()
-    if iterate.metric is not None:
-        metric = Vector(tree.scale(iterate.metric, metric.leaves))
+    metric = x.spelled_out(iterate.metric)
     zero, count, no = jnp.zeros_like(iterate.stepsize), jnp.zeros((), jnp.int32), jnp.array(False)
     anchor = Anchor(x, x.zeros(), x.ones())
     return Run(

@@ -81,7 +81,7 @@ class _Released(_Derived):
         return jnp.where(self.is_released, 0, self.prox.value(x))
 
     def coarsen_metric(self, metric: PyTree) -> PyTree:
-        coarse = tree.scale(self.prox.coarsen_metric(metric), Vector(metric).ones().leaves)
+        coarse = Vector(metric).spelled_out(self.prox.coarsen_metric(metric)).leaves
         return tree.where(self.is_released, metric, coarse)
 
     def compact_stepsize(self, stepsize: PyTree) -> PyTree:

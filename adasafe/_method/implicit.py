@@ -104,7 +104,7 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor]:
         plain > 0, jnp.maximum(plain, 1 / site.stepsize), 1 / site.stepsize
     )
     if site.metric is not None:
-        metric = Vector(tree.scale(site.metric, x.ones().leaves))
+        metric = x.spelled_out(site.metric)
     metric = sharding.vary_like(metric, x)
     seed = jnp.zeros((), jnp.int32)
     metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, site.solved)

@@ -58,7 +58,7 @@ class Blocks(Prox):
 
     def coarsen(self, metric: Vector) -> Vector:
         """The same, spelled out for each coordinate."""
-        return Vector(tree.scale(self.coarsen_metric(metric.leaves), metric.ones().leaves))
+        return metric.spelled_out(self.coarsen_metric(metric.leaves))
 
     def has_value(self, x: PyTree) -> bool:
         known = self.map(lambda part, x: part and _value_of(part, x) is not None, x)

@@ -76,8 +76,7 @@ class Dense(NamedTuple):
 
 
 def diagonal(curvature: Curvature, terms: Terms, point: Point, guess: PyTree) -> Diagonal:
-    ones, yes, seed = Vector(point.x).ones(), jnp.array(True), jnp.zeros((), jnp.int32)
-    guess = ones if guess is None else Vector(tree.scale(guess, ones.leaves))
+    guess, yes, seed = Vector(point.x).spelled_out(guess), jnp.array(True), jnp.zeros((), jnp.int32)
     hessian = curvature.hessian(point, guess)
     of_f, first, curved = scaling.refine(guess, point, hessian, seed, yes)
     weights = row_weights(terms, point.x, of_f)
@@ -89,7 +88,7 @@ def diagonal(curvature: Curvature, terms: Terms, point: Point, guess: PyTree) ->
     )
     products = jnp.maximum(first, second + PROBES // 2) + POWER_STEPS
     return Diagonal(
-        weights, curved, products, bounds[0], bounds[1] + of_f * tree.epsilon(ones) ** 2
+        weights, curved, products, bounds[0], bounds[1] + of_f * tree.epsilon(guess) ** 2
     )
 
 
