@@ -195,6 +195,24 @@ def test_an_unbounded_problem_never_converges(tol, dtype):
 
 
 @pytest.mark.unoptimised
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_linear_fall_along_a_stiff_valley_never_converges(dtype):
+    """So far out, the steps are lost in the rounding of x. A slight ridge gives it a floor."""
+
+    def f(x, slope, ridge):
+        steps = abs(jnp.diff(x))
+        valley = jnp.sum(jnp.where(steps < 1, steps**2 / 2, steps - 0.5))
+        return 10 * valley + jnp.sum(ridge * x**2 / 2 - slope * x)
+
+    fit = jax.jit(lambda *args: adasafe.solve(f, np.zeros(1500, dtype), args=args))
+    for slope in np.array([1e-3, 1, 37], dtype):
+        assert fit(slope, 0 * slope).status == adasafe.Status.NONFINITE
+        held = fit(slope, slope / 100)
+        assert held.converged
+        assert np.allclose(held.x, 100, rtol=1e-3)
+
+
+@pytest.mark.unoptimised
 def test_a_kink_in_f_is_not_taken_for_convergence():
     A, b = regression()
     with pytest.warns(ConvergenceWarning, match="kinks"):

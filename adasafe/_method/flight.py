@@ -1,4 +1,4 @@
-"""Tell a minimiser from a point so far out that f's slope has rounded to zero."""
+"""Tell a minimiser from a point so far out that f's slope is lost in rounding."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
+from adasafe._jax.vector import Vector
 from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
@@ -15,32 +16,47 @@ from adasafe._solution import Status
 NEAREST, FARTHEST = 2.0**-20, 2.0  # the multiples of x between which f is looked at
 BISECTIONS = 11  # find a multiple to 1%
 SHARES = (0.2, 0.4, 0.6)  # of the way to where f has vanished; any farther, it is mostly rounding
+PLUNGE = 0.01  # the share of f by which f + g falls again, from x to 2x, if it is unbounded
 
 
 def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) -> Array:
-    """The status, made NONFINITE if f fades away along the ray through x, as on separable data."""
+    """The status, made NONFINITE if f fades away or plunges along the ray through x."""
 
     def rise(multiple: Array) -> Array:
         there = problem.prox((anchor.x * multiple).leaves, tree.epsilon(point.x) ** 2)
         return tree.like(problem.f(tree.cast(there, point.x))[0], point.value) - point.value
 
+    # Far enough along a linear fall, rounding x outweighs any step, and the Newton test is blind.
+    of_g, steep = anchor.subgradient @ anchor.x, PLUNGE * point.value
+    is_deep = tree.epsilon(point.x) ** 0.5 * point.value < -jnp.abs(monitor.start_value)
+    slopes = _has_ended(monitor.status) & is_deep & (Vector(point.grad) @ anchor.x + of_g < steep)
     suspect = is_suspect(anchor, monitor.status, point.value, monitor.start_value)
-    return jnp.where(fades(rise, suspect, anchor), int(Status.NONFINITE), monitor.status)
+    rises = _rises(rise, suspect | slopes, anchor)
+    flees = (suspect & _fade(rises, anchor)) | (slopes & (rises[1] + of_g < steep))
+    return jnp.where(flees, int(Status.NONFINITE), monitor.status)
+
+
+def _has_ended(status: Array) -> Array:
+    return (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
 
 
 def is_suspect(anchor: Anchor, status: Array, value: Array, start_value: Array) -> Array:
     """Whether a solve ended where f has all but vanished, and g does not hold x back."""
-    ended = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
     vanished = jnp.abs(value) <= tree.epsilon(anchor.x) ** 0.5 * jnp.abs(start_value)
-    return ended & vanished & (anchor.subgradient @ anchor.x <= 0)
+    return _has_ended(status) & vanished & (anchor.subgradient @ anchor.x <= 0)
 
 
 def fades(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Array:
     """Whether f falls exponentially on the way to x: steeply, and by factors that do not grow.
 
     `rise` is its excess at a multiple of x. A hinge falls by ever larger factors, or like a low
-    power, and has a minimiser. x may lie far past the end of the fall, so that is found first.
+    power, and has a minimiser.
     """
+    return _fade(_rises(rise, suspect, anchor), anchor)
+
+
+def _rises(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Array:
+    """At the planned multiples. x may lie far past the end of a fall, which is found first."""
     eps, dtype = tree.epsilon(anchor.x), tree.real_dtype(anchor.x)
     plan = jnp.array([NEAREST, FARTHEST, *[0] * BISECTIONS, *SHARES], dtype)
 
@@ -57,7 +73,10 @@ def fades(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Arr
 
     index, high = jnp.zeros((), jnp.int32), jnp.ones((), dtype)
     first: tuple[Array, ...] = index, jnp.zeros_like(plan), plan[0], high
-    rises = sharding.while_loop(running, look, sharding.vary_like(first, anchor))[1]
+    return sharding.while_loop(running, look, sharding.vary_like(first, anchor))[1]
+
+
+def _fade(rises: Array, anchor: Anchor) -> Array:
     earlier, later = tree.ratio(rises[-3], rises[-2]), tree.ratio(rises[-2], rises[-1])
-    explains_the_end = rises[-1] < 10 * eps * rises[0] * later**2
+    explains_the_end = rises[-1] < 10 * tree.epsilon(anchor.x) * rises[0] * later**2
     return (later > 6) & (later < 1.4 * earlier) & explains_the_end
