@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from adasafe._jax import inert, tree
 from adasafe._jax.node import STATIC, Node
+from adasafe._jax.reach import WIDEST
 from adasafe._jax.tree import PyTree
 from adasafe.losses import _design as design
 from adasafe.prox import L1, GroupLasso
@@ -63,6 +64,32 @@ def _is_bare_function(value: Any) -> bool:
     return callable(value) and jax.tree_util.all_leaves([value])
 
 
+class _Diagonals(Node):
+    """A SciPy matrix with one narrow band, in a form whose code shows that."""
+
+    values: Array  # (width, rows)
+    first: int = dataclasses.field(metadata=STATIC)  # the offset of the lowest
+    shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, A: Any) -> "_Diagonals | None":
+        entries = A.tocoo()
+        offsets = entries.col.astype(int) - entries.row
+        if not entries.nnz or np.ptp(offsets) >= WIDEST:
+            return None
+        values = np.zeros((np.ptp(offsets) + 1, A.shape[0]))
+        np.add.at(values, (offsets - offsets.min(), entries.row), entries.data)
+        return cls(jnp.asarray(values), int(offsets.min()), A.shape)
+
+    def times(self, x: Array) -> Array:
+        (rows, columns), values = self.shape, self.values.astype(x.dtype)
+        margins = [(-self.first, rows + len(values) - 1 - columns + self.first, 0)]
+        x = jax.lax.pad(x, np.zeros((), x.dtype), margins + [(0, 0, 0)] * (x.ndim - 1))
+        values = jnp.expand_dims(values, range(2, 1 + x.ndim))
+        first, *others = (diagonal * x[k : k + rows] for k, diagonal in enumerate(values))
+        return sum(others, first)
+
+
 class _Matrix(Node):
     matrix: Any
 
@@ -77,6 +104,8 @@ class _Matrix(Node):
             )
         is_dense_complex = isinstance(A, np.ndarray | Array) and jnp.iscomplexobj(A)
         self._set(matrix=jnp.asarray(A) if is_dense_complex else design.as_design(A))
+        if hasattr(A, "tocoo"):
+            self._set(matrix=_Diagonals.of(A) or self.matrix)
 
     def __call__(self, x: PyTree) -> Array:
         A, x = self.matrix, inert.hidden(x)
@@ -87,6 +116,8 @@ class _Matrix(Node):
                 f"`operator` has shape {A.shape}, but x has {len(x)} entries; pass a matrix with a "
                 "column for each, or a function that picks its part of x."
             )
+        if isinstance(A, _Diagonals):
+            return A.times(x)
         if isinstance(A, Array) and jnp.iscomplexobj(A):
             x = x.astype(np.promote_types(tree.real_dtype(x), np.complex64))
         return design.matvec(design.astype(A, x.dtype), x)

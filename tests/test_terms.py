@@ -39,12 +39,21 @@ def test_against_cvxpy(name):
     assert_solved(problem, problem.solve(), 2e-8)
 
 
-@pytest.mark.parametrize("order", [2, 3])
-def test_a_given_tol_costs_about_what_the_default_does(order):
+def with_a_dense_matrix(problem, order):
+    """Which hides the band, so that the dense metric must undo the conditioning."""
+    matrix = term_problems.differences(len(problem.x0), order + 1).toarray()
+    return problem._replace(terms=[Term(problem.terms[0].prox, matrix)])
+
+
+@pytest.mark.parametrize(("order", "is_dense"), [(2, True), (3, True), (3, False)])
+def test_a_given_tol_costs_about_what_the_default_does(order, is_dense):
     problem = term_problems.trend_filter(order)
+    problem = with_a_dense_matrix(problem, order) if is_dense else problem
     solution = problem.solve(tol=1e-7)
     assert_solved(problem, solution, 1e-5)
-    assert solution.num_grad < 2 * problem.solve().num_grad
+    default = problem.solve()
+    assert_solved(problem, default, 2e-8)
+    assert solution.num_grad < 2 * default.num_grad
 
 
 @pytest.mark.parametrize("name", ["portfolio", "hinge-loss SVM", "trend filter, order 1"])
@@ -54,10 +63,11 @@ def test_in_float32(name):
             assert_solved(problem, jax.device_get(problem.solve()), 1e-4)
 
 
-def test_float32_says_when_rounding_x_alone_spoils_the_objective():
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_float32_says_when_rounding_x_alone_spoils_the_objective(is_dense):
     with jax.enable_x64(False), pytest.warns(ConvergenceWarning, match="STALLED.*float64"):
         problem = term_problems.trend_filter(3)
-        solution = problem.solve()
+        solution = (with_a_dense_matrix(problem, 3) if is_dense else problem).solve()
     x, least = problem.reference()
     assert problem.at(x.astype("float32"))[0] > (1 + 1e-4) * least
     assert_allclose(solution.x, x, atol=1e-3)

@@ -268,3 +268,13 @@ def in_turn_on_cpu(function: Callable[..., State], *args: Any) -> State:
     if not kernel.on_cpu() or sharding.is_spread(args):
         return function(*args)
     return in_turn(lambda: function(*args))
+
+
+def in_double(compute: Callable[[], State]) -> State:
+    """`compute()` with float64 allowed. In turn, as JAX's batching rules would narrow it again."""
+
+    def widened() -> State:
+        with jax.enable_x64(True):
+            return compute()
+
+    return in_turn(widened)

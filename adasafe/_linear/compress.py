@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import tree
+from adasafe._jax import loop, tree
 from adasafe._jax.tree import matmul
 from adasafe._linear import gram
 from adasafe.losses import _design as design
@@ -32,6 +32,6 @@ def compressed(loss: Loss, solves: int) -> Loss:
         scale = upper[0, 0]
         return tree.cast((tree.ratio(upper[:, 1:] * scale, scale**2), scale**2), (loss.A, loss.A))
 
-    table, weight = gram.in_double(factorised)
+    table, weight = loop.in_double(factorised)
     b = table[:, columns:].reshape(few, *loss.b.shape[1:])
     return loss.with_fields(A=table[:, :columns], b=b, weights=jnp.full(few, weight), offset=None)

@@ -1,31 +1,20 @@
 """The loss's Hessian on a list of coordinates, in time that follows the length of the list."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe._jax import kernel, loop
+from adasafe._jax import kernel
 from adasafe._jax.kernel import read, write
 from adasafe._jax.tree import matmul
 from adasafe._linear.model import Model
 
 # A Gram matrix squares the condition number, so float32 data needs it in double precision.
 DTYPE = np.dtype("float64")
-Result = TypeVar("Result")
-
-
-def in_double(compute: Callable[[], Result]) -> Result:
-    """`compute()` with float64 allowed. In turn, as JAX's batching rules would narrow it again."""
-
-    def widened() -> Result:
-        with jax.enable_x64(True):
-            return compute()
-
-    return loop.in_turn(widened)
 
 
 class Bends(NamedTuple):

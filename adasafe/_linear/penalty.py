@@ -67,7 +67,7 @@ def recognise(blocks: Blocks, x: PyTree) -> Penalty | None:
         if not any(name in fields for fields in known):
             return default
         pairs = zip(known, pieces, strict=True)
-        values = [_spelled_out(fields.get(name, default), piece) for fields, piece in pairs]
+        values = [spelled_out(fields.get(name, default), piece) for fields, piece in pairs]
         return jnp.concatenate(values, dtype=jax.tree.leaves(x)[0].dtype)
 
     return Penalty(*(column(*pair) for pair in Penalty._field_defaults.items()))
@@ -79,7 +79,8 @@ def _describe(part: Prox | None, x: PyTree) -> dict[str, Any] | None:
     return part.penalty_terms(x) if is_plain_data(part) else None  # a user's subclass may differ
 
 
-def _spelled_out(parameter: PyTree, x: PyTree) -> Array:
+def spelled_out(parameter: PyTree, x: PyTree) -> Array:
+    """A prox's parameter, over the flattened leaves of x."""
     pairs = zip(jax.tree.leaves(fitted("prox", parameter, x)), jax.tree.leaves(x), strict=True)
     dtype = tree.real_dtype(x)
     return jnp.concatenate([jnp.broadcast_to(v, a.shape).ravel().astype(dtype) for v, a in pairs])

@@ -47,13 +47,13 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
         return Route(general.minimise)
     constant = room.is_whole and loss.is_quadratic
     whole = (
-        gram.in_double(lambda: gram.whole(model, gram.Bends.at(model, loss.b)))
+        loop.in_double(lambda: gram.whole(model, gram.Bends.at(model, loss.b)))
         if constant
         else None
     )
     fast = _Fast(model, centring, room, whole)
     if room.suffices:
-        return Route(fast.minimise, fast.begin, fast.certify, gram.in_double)
+        return Route(fast.minimise, fast.begin, fast.certify, loop.in_double)
 
     def both(problem: Problem, x: PyTree, settings: Settings, _: None) -> tuple[Outcome, None]:
         """The default route takes over if the support outgrows the working set."""
@@ -64,7 +64,7 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
         rest = driver.after(first, rest)
         return tree.where(left > 0, rest, first._replace(anchor=rest.anchor and first.anchor)), None
 
-    return Route(both, run=gram.in_double)
+    return Route(both, run=loop.in_double)
 
 
 class _General(NamedTuple):

@@ -1,4 +1,6 @@
-"""The iteration in a dense metric. That has no prox, so g is folded in as one more term."""
+"""g as one more term, for the methods that have no room for a prox."""
+
+from collections.abc import Callable
 
 from jax.tree_util import Partial
 
@@ -8,38 +10,51 @@ from adasafe._jax.vector import Vector
 from adasafe._method.curvature import Curvature
 from adasafe._method.driver import Settings
 from adasafe._method.problem import Blocks
-from adasafe._terms import metrics
+from adasafe._terms import interior, kinks, metrics
 from adasafe._terms.lagrangian import Split, Terms
-from adasafe._terms.primal_dual import Answer, Iteration, Pair, State
+from adasafe._terms.leg import Answer, Leg
+from adasafe._terms.primal_dual import Iteration, Pair
 
 
-def run(
-    curvature: Curvature, terms: Terms, start: Pair, settings: Settings
-) -> tuple[State, Vector]:
-    """The last state, with its answer in the problem's own terms, and the weights W of those."""
-    problem, (x, duals) = curvature.problem, start
-    point = problem.evaluate(x.leaves)
+def in_dense_metric(curvature: Curvature, terms: Terms, start: Pair, settings: Settings) -> Leg:
+    (x, duals), (smooth, more, unfolded) = start, _folded(curvature, terms)
+    point = curvature.problem.evaluate(x.leaves)
+    metric = metrics.dense(smooth, more, point)
+    if more is not terms:
+        # Start from the subgradient of g that comes nearest to balancing the rest.
+        pull = -(Vector(point.grad) + Vector(terms.adjoint(duals.leaves, x.leaves)))
+        guess = more.splitter(metric.weights)(more.image(x.leaves), _joined(duals, pull)).duals
+        duals = _joined(duals, _parted(guess)[1])
+    return unfolded(Iteration(smooth, more, metric, settings).run(Pair(x, duals)))
+
+
+def through_interior(
+    curvature: Curvature, terms: Terms, x: PyTree, settings: Settings
+) -> Leg | None:
+    """None unless g and the terms suit that method."""
+    smooth, more, unfolded = _folded(curvature, terms)
+    layers = kinks.layers(more, x)
+    return layers and unfolded(interior.run(smooth, more, layers, x, settings))
+
+
+def _folded(curvature: Curvature, terms: Terms) -> tuple[Curvature, Terms, Callable[[Leg], Leg]]:
+    """The problem with no g, and the way back from its answer."""
+    problem = curvature.problem
     if problem.prox.is_zero:
-        metric = metrics.dense(curvature, terms, point)
-        return Iteration(curvature, terms, metric, settings).run(start), metric.weights
+        return curvature, terms, lambda leg: leg
+
+    def unfolded(leg: Leg) -> Leg:
+        """To the point that g's prox gave, which alone has its zeros and meets its bounds."""
+        found = leg.answer
+        (nearest, x), (duals, subgradient) = map(_parted, found.split[1:])
+        split = Split(terms.image(x.leaves), nearest, duals)
+        residual = terms.residual(problem.evaluate(x.leaves), subgradient, split)
+        answer = Answer(x, subgradient, split, _parted(found.weights)[0], residual, found.error)
+        return leg._replace(answer=answer, first_weights=_parted(leg.first_weights)[0])
 
     smooth = curvature._replace(problem=problem._replace(prox=Blocks(None)))
     h = Blocks((*terms.h.parts, problem.prox.parts))
-    more = Terms(Partial(_with_x, terms), Partial(_plus_last, terms), h)
-    metric = metrics.dense(smooth, more, point)
-    # Start from the subgradient of g that comes nearest to balancing the rest.
-    pull = -(Vector(point.grad) + Vector(terms.adjoint(duals.leaves, x.leaves)))
-    guess = more.splitter(metric.weights)(more.image(x.leaves), _joined(duals, pull)).duals
-    first = Pair(x, _joined(duals, _parted(guess)[1]))
-    state = Iteration(smooth, more, metric, settings).run(first)
-
-    # The answer is the point that g's prox gave, which alone has its zeros and meets its bounds.
-    found = state.answer
-    (nearest, x), (duals, subgradient) = _parted(found.split.nearest), _parted(found.split.duals)
-    split = Split(terms.image(x.leaves), nearest, duals)
-    residual = terms.residual(problem.evaluate(x.leaves), subgradient, split)
-    answer = Answer(x, subgradient, split, _parted(found.weights)[0], residual, found.error)
-    return state._replace(answer=answer), _parted(metric.weights)[0]
+    return smooth, Terms(Partial(_with_x, terms), Partial(_plus_last, terms), h), unfolded
 
 
 def _with_x(terms: Terms, x: PyTree) -> PyTree:

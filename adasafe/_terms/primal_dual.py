@@ -23,6 +23,7 @@ from adasafe._method.measure import Point
 from adasafe._method.problem import Blocks
 from adasafe._solution import Trace
 from adasafe._terms.lagrangian import Gap, Split, Terms
+from adasafe._terms.leg import Answer, Leg
 from adasafe._terms.metrics import Dense, Diagonal
 
 RELAXATION = 1.45  # below the 1.5 at which the iteration may cycle
@@ -36,15 +37,6 @@ MAX_FAILURES = 20
 class Pair(NamedTuple):
     x: Vector
     y: Vector
-
-
-class Answer(NamedTuple):
-    x: Vector
-    subgradient: Vector  # of g there
-    split: Split
-    weights: Vector  # σW
-    residual: Array
-    error: Array  # relative to the objective
 
 
 class _Step(NamedTuple):
@@ -87,7 +79,7 @@ class Iteration(NamedTuple):
     metric: Diagonal | Dense
     settings: Settings
 
-    def run(self, start: Pair) -> State:
+    def run(self, start: Pair) -> Leg:
         one, count = jnp.ones((), tree.real_dtype(start.x)), jnp.zeros((), jnp.int32)
         split = Split(start.y.zeros(), start.y.zeros(), start.y)
         sigma = self._first_sigma(start.x)
@@ -109,11 +101,14 @@ class Iteration(NamedTuple):
             trace=driver.blank_trace(self.settings.trace_length, start.x),
         )
         report = progress.Bar().reporter(lambda state: state) if self.settings.progress else None
-        return loop.run(self._is_running, self._burst, state, burst=1, report=report)
+        last = loop.run(self._is_running, self._burst, state, burst=1, report=report)
+        is_near = (last.solved | (last.answer.error < 0.1)) & ~_has_diverged(last)
+        weights, work = self.metric.weights * sigma, (last.num_iter, last.num_grad, last.trace)
+        return Leg(last.answer, is_near, last.solved, weights, *work)
 
     def _is_running(self, state: State) -> Array:
         stalled = state.num_iter > 2 * state.least_at + 20 * BURST
-        failed = (state.failures > MAX_FAILURES) | has_diverged(state)
+        failed = (state.failures > MAX_FAILURES) | _has_diverged(state)
         has_time = state.num_iter <= self.settings.max_iter - BURST
         return self.settings.valid & ~(state.solved | stalled | failed) & has_time
 
@@ -249,6 +244,6 @@ class Iteration(NamedTuple):
         return jnp.clip(jnp.sqrt(square), old.sigma / MOST_CHANGE, old.sigma * MOST_CHANGE)
 
 
-def has_diverged(state: State) -> Array:
+def _has_diverged(state: State) -> Array:
     """As σ does where the constraints cannot be met, or where none is active."""
     return ~(jnp.abs(jnp.log10(state.sigma / state.first_sigma)) < 14)

@@ -34,9 +34,12 @@ class _Round(NamedTuple):
 
 
 def finish(
-    start: Lagrangian, outcome: Outcome, settings: Settings
+    start: Lagrangian, outcome: Outcome, verdict: Array, settings: Settings
 ) -> tuple[Outcome, Vector, Vector]:
-    """The outcome, the duals and the weights. Nothing changes unless `outcome` is still running."""
+    """The outcome, the duals and the weights. Nothing changes unless `outcome` is still running.
+
+    `verdict` is that of the leg that led here, and may leave no need for a round.
+    """
     budget = accelerate.PRODUCTS_PER_ITERATION * jnp.asarray(settings.max_iter, jnp.float32)
 
     def running(now: _Round) -> Array:
@@ -45,10 +48,14 @@ def finish(
 
     zero = jnp.zeros((), jnp.int32)
     unknown = jnp.full(len(start.duals.leaves), jnp.inf, outcome.residual.dtype)
+    status = jnp.where(verdict == INFEASIBLE, INFEASIBLE, RUNNING)
     if settings.tol is None:
-        hopeless = examine(start, Vector(outcome.x), start.weights).hopeless
-        hopeless &= (outcome.status == RUNNING) & (outcome.num_iter > 0)
-        outcome = outcome._replace(status=jnp.where(hopeless, STALLED, outcome.status))
+        found, is_minimum = examine(start, Vector(outcome.x), start.weights), verdict == CONVERGED
+        hopeless = found.hopeless | (is_minimum & jnp.all(found.in_noise))
+        status = jnp.where(hopeless & (outcome.num_iter > 0) & (status == RUNNING), STALLED, status)
+        status = jnp.where(is_minimum & found.close & ~found.is_outside, CONVERGED, status)
+    status = jnp.where(outcome.status == RUNNING, status, outcome.status)
+    outcome = outcome._replace(status=status.astype(jnp.int32))
     first = _Round(outcome, start.duals, start.weights, unknown, zero, zero)
     return sharding.while_loop(running, lambda now: _round(start, now, settings), first)[:3]
 

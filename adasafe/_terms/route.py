@@ -1,11 +1,12 @@
-"""Which metrics the primal-dual iteration gets, and how it hands over to the rounds."""
+"""Which methods approach the solution, and how they hand over to the rounds."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from adasafe._jax import loop, sharding, tree
+from adasafe._jax import kernel, loop, sharding, tree
+from adasafe._jax.closure import jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method import driver
@@ -16,8 +17,9 @@ from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
 from adasafe._method.stopping import RUNNING
 from adasafe._solution import Status
-from adasafe._terms import folded, metrics, primal_dual, rounds
+from adasafe._terms import folded, metrics, rounds
 from adasafe._terms.lagrangian import Lagrangian, Terms
+from adasafe._terms.leg import Leg
 from adasafe._terms.primal_dual import Iteration, Pair
 
 # A dense metric costs a product for each unknown, and then undoes any conditioning of f and L.
@@ -28,13 +30,15 @@ class _Progress(NamedTuple):
     outcome: Outcome
     duals: Vector
     weights: Vector
-    settled: jax.Array  # whether more of the iteration would not help
+    settled: jax.Array  # whether to approach further would not help
+    verdict: jax.Array  # of the last leg
+    firming: jax.Array
 
 
 def minimise(
     problem: Problem, terms: Terms, x: PyTree, duals: PyTree, settings: Settings
 ) -> tuple[Outcome, Vector, Vector]:
-    """Also returns the duals, and the weights of the last Lagrangian."""
+    """Also returns the duals, and the weights of a Lagrangian to differentiate."""
     point = problem.evaluate(x)
     sizes = point.value + tree.norm(point.grad) + tree.norm(terms.image(x) + Vector(duals))
     settings = settings._replace(valid=settings.valid & jnp.isfinite(sizes))
@@ -44,45 +48,59 @@ def minimise(
         is_inside = jnp.isfinite(problem.f(now.outcome.x)[0])
         outcome = now.outcome._replace(x=tree.where(is_inside, now.outcome.x, x))
         outcome = outcome if settings.tol is None else outcome._replace(anchor=None)
-        return rounds.finish(Lagrangian(problem, terms, now.duals, now.weights), outcome, settings)
+        lagrangian = Lagrangian(problem, terms, now.duals, now.weights)
+        return rounds.finish(lagrangian, outcome, now.verdict, settings)
 
     near = _approach(Curvature.of(problem, x), terms, point, Vector(duals), settings)
     outcome, duals, weights = loop.in_turn_on_cpu(finish, near)
     accepted = jnp.where(outcome.status == int(Status.CONVERGED), outcome.residual, 0)
     tol = tree.like(accepted if settings.tol is None else settings.tol, accepted)
+    weights = weights.map(jnp.maximum, near.weights * near.firming)
     return outcome._replace(tol=tol), duals, weights
 
 
 def _approach(
     curvature: Curvature, terms: Terms, point: Point, duals: Vector, settings: Settings
 ) -> _Progress:
-    x, size = Vector(point.x), _dense_size(point.x, (curvature.problem, terms))
+    x, size = Vector(point.x), _plain_size(point.x, (curvature.problem, terms))
     share = settings.max_iter - settings.max_iter // 4  # the rest is for the rounds
+    may_be_dense = 0 < size <= DENSE_AT_MOST
 
-    def in_dense_metric(now: _Progress) -> _Progress:
-        own = settings._replace(max_iter=share - now.outcome.num_iter)
-        start = Pair(Vector(now.outcome.x), now.duals)
-        return _after(now, *folded.run(curvature, terms, start, own), settings)
+    def left(now: _Progress, most: jax.Array | int = share) -> Settings:
+        max_iter = jnp.minimum(share - now.outcome.num_iter, most)
+        return settings._replace(max_iter=max_iter, valid=~now.settled)
+
+    def in_dense_metric(now: _Progress, start: Pair) -> _Progress:
+        return _after(now, folded.in_dense_metric(curvature, terms, start, left(now)), settings)
+
+    def iterate(now: _Progress) -> _Progress:
+        if 0 < size <= DENSE_AT_ONCE:
+            return in_dense_metric(now, Pair(x, duals))
+        # Where a dense metric can follow, first spend about as much as it would cost.
+        own = left(now, 2 * size if may_be_dense else share)
+        metric = metrics.diagonal(curvature, terms, point, settings.metric)
+        now = _after(now, Iteration(curvature, terms, metric, own).run(Pair(x, duals)), settings)
+        return sharding.apply_if(~now.settled, go_on_densely, now) if may_be_dense else now
+
+    def go_on_densely(now: _Progress) -> _Progress:
+        return in_dense_metric(now, Pair(Vector(now.outcome.x), now.duals))
 
     now = _begin(x, duals, settings)
-    if size is not None and size <= DENSE_AT_ONCE:
-        return in_dense_metric(now)
-    # Where a dense metric can follow, first spend about as much as it would cost.
-    own = settings._replace(max_iter=share if size is None else jnp.minimum(share, 2 * size))
-    metric = metrics.diagonal(curvature, terms, point, settings.metric)
-    state = Iteration(curvature, terms, metric, own).run(Pair(x, duals))
-    now = _after(now, state, metric.weights, settings)
-    return now if size is None else sharding.apply_if(~now.settled, in_dense_metric, now)
+    sequential = size > 0 and kernel.on_cpu() and not (jit_is_off() or sharding.is_manual())
+    leg = folded.through_interior(curvature, terms, x.leaves, left(now)) if sequential else None
+    if leg is None:
+        return iterate(now)
+    now = _after(now, leg, settings)
+    return sharding.apply_if(~now.settled, iterate, now)
 
 
-def _dense_size(x: PyTree, data: PyTree) -> int | None:
-    """The number of unknowns, if they suit a dense metric."""
+def _plain_size(x: PyTree, data: PyTree) -> int:
+    """The number of unknowns, if it is known and they are real and on one device; or else 0."""
     size, dtype = sum(leaf.size for leaf in jax.tree.leaves(x)), tree.real_dtype(x)
     arrays = [leaf for leaf in jax.tree.leaves((x, data)) if isinstance(leaf, jax.Array)]
     if jax.export.is_symbolic_dim(size) or sharding.is_spread(arrays):
-        return None
-    is_real = all(leaf.dtype == dtype for leaf in jax.tree.leaves(x))
-    return size if is_real and 0 < size <= DENSE_AT_MOST else None
+        return 0
+    return size if all(leaf.dtype == dtype for leaf in jax.tree.leaves(x)) else 0
 
 
 def _begin(x: Vector, duals: Vector, settings: Settings) -> _Progress:
@@ -99,28 +117,28 @@ def _begin(x: Vector, duals: Vector, settings: Settings) -> _Progress:
         trace=driver.blank_trace(settings.trace_length, x),
         anchor=Anchor(x, x.zeros(), x.ones()),
     )
-    return _Progress(outcome, duals, duals.ones(), ~settings.valid)
+    return _Progress(outcome, duals, duals.ones(), ~settings.valid, count + RUNNING, one)
 
 
-def _after(
-    old: _Progress, state: primal_dual.State, weights: Vector, settings: Settings
-) -> _Progress:
-    """With the iteration's answer, if it has one. `weights` are its first."""
-    answer, outcome = state.answer, old.outcome
+def _after(old: _Progress, leg: Leg, settings: Settings) -> _Progress:
+    """With the leg's answer, if it has one."""
+    answer, outcome = leg.answer, old.outcome
     assert outcome.anchor is not None
     met = jnp.array(False) if settings.tol is None else answer.residual <= settings.tol
-    # Far from a solution, as where there is none, σ and the duals may have gone anywhere.
-    usable = met | ((state.solved | (answer.error < 0.1)) & ~primal_dual.has_diverged(state))
+    usable = met | leg.is_near
     found = outcome._replace(
         x=answer.x.leaves,
         status=jnp.where(met, int(Status.CONVERGED), outcome.status),
         residual=answer.residual,
         anchor=outcome.anchor._replace(x=answer.x, subgradient=answer.subgradient),
     )
-    work = {"num_iter": state.num_iter, "num_grad": state.num_grad, "trace": state.trace}
-    return _Progress(
+    work = {"num_iter": leg.num_iter, "num_grad": leg.num_grad, "trace": leg.trace}
+    new = _Progress(
         outcome=driver.after(outcome, tree.where(usable, found, outcome)._replace(**work)),
         duals=tree.where(usable, answer.split.duals, old.duals),
-        weights=tree.where(usable, answer.weights, weights * state.first_sigma),
-        settled=old.settled | state.solved,
+        weights=tree.where(usable, answer.weights, leg.first_weights),
+        settled=met | leg.is_settled,
+        verdict=jnp.asarray(leg.verdict, jnp.int32),
+        firming=jnp.where(usable, tree.like(leg.firming, old.firming), 1),
     )
+    return tree.where(old.settled, old, new)

@@ -193,6 +193,13 @@ class GroupLasso(_Grouped):
     axis: Axis | None = dataclasses.field(default=None, kw_only=True, metadata=STATIC)
     num_groups: int | None = dataclasses.field(init=False, metadata=STATIC)
 
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        """Groups of one, as in the total variation of a vector, make an ℓ1 norm."""
+        axis, leaves = self.axis, jax.tree.leaves(x)
+        if axis is None or any(leaf.shape[i] != 1 for leaf in leaves for i in axes_of(leaf, axis)):
+            return None
+        return {"l1": per_slice("strength", self.strength, x, axis)}
+
 
 class SparseGroupLasso(_Grouped):
     """The penalty g(x) = Σ l1ᵢ |xᵢ| + Σₖ strengthₖ ‖x in group k‖₂.

@@ -1,0 +1,147 @@
+"""The interior-point leg: whether f suits it, when it ends, and what it hands on."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from adasafe._jax import loop, tree
+from adasafe._jax.closure import hoist
+from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
+from adasafe._method import driver, stopping
+from adasafe._method.curvature import Curvature
+from adasafe._method.driver import Settings
+from adasafe._solution import Status, Trace
+from adasafe._terms import mehrotra
+from adasafe._terms.findings import NOISE_ULPS
+from adasafe._terms.kinks import Layers
+from adasafe._terms.lagrangian import Terms
+from adasafe._terms.leg import Answer, Leg
+from adasafe._terms.mehrotra import EPSILON, Method, Model, State, Variables
+
+CONVERGED, RUNNING, _, _, INFEASIBLE = map(int, Status)
+MOST_STEPS = 150
+FAR = 1e4  # times the size of x: constraints that no point so near meets are infeasible
+MARGIN = 1e-3  # of the gap that is sought, since rows near their kinks lag behind the rest
+
+
+class _Goal(NamedTuple):
+    accuracy: stopping.Accuracy
+    eps: float  # of the user's dtype
+    limit: Array
+
+    @property
+    def error(self) -> float:
+        return MARGIN * self.accuracy.gap
+
+    def is_sound(self, state: State) -> Array:
+        """Whether the steps went well, and f was convex along the way."""
+        bend = state.model.curvature
+        return ~state.failed & (jnp.min(bend) >= -(self.eps**0.5) * jnp.max(bend))
+
+    def is_ahead(self, state: State) -> Array:
+        nears = (state.error > self.error) | ((state.stride > self.accuracy.x) & state.slows)
+        return nears & self.is_sound(state) & (state.num_iter < self.limit)
+
+
+class _End(NamedTuple):
+    x: Array
+    y: Array
+    error: Array
+    stiffness: Array  # the weight of a unit row
+    firming: Array
+    is_near: Array
+    verdict: Array
+
+
+def run(curvature: Curvature, terms: Terms, layers: Layers, x: PyTree, settings: Settings) -> Leg:
+    """For terms that include g. It takes no step unless f's Hessian is diagonal."""
+    start, unravel = ravel_pytree(x)
+    model, is_diagonal = _model_of(curvature, x)
+    limit = jnp.where(settings.valid & is_diagonal, jnp.minimum(settings.max_iter, MOST_STEPS), 0)
+    goal = _Goal(stopping.accuracy(x), tree.epsilon(x), limit)
+
+    def narrowed(leaf: Array) -> Array:
+        return leaf.astype(start.dtype) if leaf.dtype == jnp.float64 else leaf
+
+    def solve() -> tuple[_End, tuple[Array, Array, Trace | None]]:
+        bands, kinks, x = jax.tree.map(jnp.float64, (layers.bands, layers.kinks, start))
+        trace = driver.blank_trace(settings.trace_length, start)
+        method, first = mehrotra.begin(bands, kinks, model, x, trace)
+        last = jax.lax.while_loop(goal.is_ahead, method.step, first)
+        work = last.num_iter, last.num_grad + 1, last.trace
+        return jax.tree.map(narrowed, _judged(method, last, goal)), work
+
+    end, work = loop.in_double(solve)
+    point, zeros = curvature.problem.evaluate(unravel(end.x)), Vector(x).zeros()
+    squares = layers.by_term(layers.bands.norms() ** 2, jnp.max)
+    weights = terms.coarsen(end.stiffness / squares.map(lambda s: jnp.where(s > 0, s, 1)))
+    split = terms.splitter(weights)(terms.image(point.x), layers.by_term(end.y, jnp.sum))
+    residual = terms.residual(point, zeros, split)
+    answer = Answer(Vector(point.x), zeros, split, weights, residual, end.error)
+    return Leg(answer, end.is_near, end.is_near, weights, *work, end.verdict, end.firming)
+
+
+def _model_of(curvature: Curvature, x: PyTree) -> tuple[Callable[[Array], Model], Array]:
+    """f for a vector in float64; and whether its Hessian is diagonal at x."""
+    start, unravel = ravel_pytree(x)
+
+    def second_order(*vectors: Array) -> list[Array]:
+        x, direction = (Vector(unravel(vector)) for vector in vectors)
+        point = curvature.problem.evaluate(x.leaves)
+        product = curvature.hessian(point, x.ones())(direction)
+        return jax.tree.leaves((point.value, point.grad, product))
+
+    of_f = hoist(second_order, start, start)  # now, as `in_double` would widen f's own constants
+    ones, noise = jnp.ones_like(start), Vector(start).noise(0).leaves
+
+    def model(x: Array) -> Model:
+        rounded = x.astype(start.dtype)
+        value, grad, bend = (part.astype(x.dtype) for part in of_f(rounded, ones))
+        return Model(value, grad + bend * (x - rounded.astype(x.dtype)), bend)
+
+    diagonal, probed = (of_f(start, direction)[2] for direction in (ones, noise))
+    blur = tree.epsilon(x) ** 0.5 * jnp.max(jnp.abs(probed))
+    return model, jnp.max(jnp.abs(diagonal * noise - probed)) <= blur
+
+
+def _judged(method: Method, state: State, goal: _Goal) -> _End:
+    (x, y, *_), (_, grad, curvature), bands = state.now, state.model, method.bands
+    size, slope, bend = (jnp.mean(jnp.abs(vector)) for vector in (x, grad, curvature))
+    size, least = size + EPSILON**0.5 * method.length, EPSILON**0.5 * method.force
+    gross = jnp.sum(jnp.abs(y) * bands.norms()) / len(x) + least
+    net = sum(jnp.mean(jnp.abs(pull)) for pull in bands.pulls(y)) + least
+    stiffness = jnp.maximum(bend, gross / size)  # any softer, and y's rounding would show in Lx
+    # The more of Lᵀy cancels, the softer is the direction that a derivative must resolve.
+    firming = jnp.maximum(bend, net / size) * (gross / net) ** 2 / stiffness
+
+    slack = jnp.mean(jnp.abs(grad + bands.transposed_times(y)))
+    imbalance = slack / jnp.minimum(stiffness * size, method.force + slope)
+    is_sound, is_empty = goal.is_sound(state), _is_infeasible(method, state.now, goal.eps)
+    is_close = (state.error <= goal.error) & (
+        jnp.maximum(state.stride, imbalance) <= goal.accuracy.x
+    )
+    verdict = jnp.where(is_sound & is_close, CONVERGED, jnp.where(is_empty, INFEASIBLE, RUNNING))
+    is_near = (is_sound & (state.error <= goal.error**0.5)) | is_empty
+    return _End(x, y, state.error, stiffness, firming, is_near, verdict.astype(jnp.int32))
+
+
+def _is_infeasible(method: Method, now: Variables, eps: float) -> Array:
+    """If so, y grows without end: at last by the misfit over the leeway, at every step."""
+    growth = tree.ratio(now.misfit, method.leeway)
+    return _separates(method, now.x, now.y, eps) | _separates(method, now.x, growth, eps)
+
+
+def _separates(method: Method, x: Array, y: Array, eps: float) -> Array:
+    """By Farkas's lemma: wherever the constraints hold, ⟨y, Lx − at⟩ ≤ 0 for any duals of them."""
+    low, high, at, give = method.kinks
+    y = jnp.where(jnp.isinf(jnp.where(y > 0, high, low)) & (give == 0), y, 0)
+    size, bands = jnp.mean(jnp.abs(x)) + method.length, method.bands
+    excess = jnp.sum(y * (bands.times(x) - at))
+    rounding = eps * jnp.sum(jnp.abs(y) * (jnp.abs(at) + size * bands.norms()))
+    afar = FAR * size * jnp.sum(jnp.abs(bands.transposed_times(y)))
+    return excess > NOISE_ULPS * rounding + afar

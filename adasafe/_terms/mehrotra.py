@@ -1,0 +1,192 @@
+"""The steps of Mehrotra's interior-point method, in float64, for an f with a diagonal Hessian.
+
+Each row has Lx − at − give·y = p₀ − p₁, where p ≥ 0 is complementary to the room that y has below
+`high` and above `low`. A step is one banded factorisation, and their number barely grows with x.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from adasafe._jax import tree
+from adasafe._method import driver, stopping
+from adasafe._solution import Trace
+from adasafe._terms.bands import Bands, Factor
+from adasafe._terms.kinks import Kinks
+
+TO_BOUNDARY = 0.99  # the share of the way that a step may go
+SIGNS = np.array([1.0, -1.0])[:, None, None]  # of the two sides of a kink
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+class Model(NamedTuple):
+    """Of f at a point."""
+
+    value: Array
+    grad: Array
+    curvature: Array
+
+
+class Variables(NamedTuple):
+    x: Array
+    y: Array  # (layers, rows)
+    parts: Array  # p, (2, layers, rows); 0 on a side with no end
+    rooms: Array  # and there, 1
+    misfit: Array  # of the rows' equations. It is carried along, as W would magnify its rounding.
+
+
+class State(NamedTuple):
+    now: Variables
+    model: Model
+    damping: Array
+    error: Array  # relative to the objective
+    stride: Array  # the length of the last Newton direction, relative to x
+    slows: Array  # whether that was shorter than the one before
+    failed: Array
+    num_iter: Array
+    num_grad: Array
+    trace: Trace | None
+
+
+class _System(NamedTuple):
+    diagonal: Array
+    weights: Array  # W
+    factor: Factor  # of diagonal + LᵀWL
+
+
+class Method(NamedTuple):
+    bands: Bands
+    kinks: Kinks
+    model: Callable[[Array], Model]
+    has_end: Array  # for each side of each row
+    leeway: Array  # in each row's Newton equation, which bounds W
+    length: Array  # the first guess of how far an entry of x has to go
+    force: Array  # and of the size of one of the gradient
+
+    def step(self, old: State) -> State:
+        now, (low, high, at, give) = old.now, self.kinks
+        weights = jnp.where(low < high, 1 / (give + sum(now.parts / now.rooms) + self.leeway), 0)
+        # Where f is flat, this keeps the step about as long as the way so far.
+        diagonal = jnp.maximum(old.model.curvature, old.damping)
+        system = _System(diagonal, weights, self.bands.factor(diagonal, weights))
+
+        products = now.parts * now.rooms
+        gap = jnp.sum(products)
+        bold, _ = self._direction(old, system, -products, passes=1)
+        there = _moved(now, bold, _longest(now, bold, 1))
+        centring = tree.ratio(jnp.sum(there.parts * there.rooms), gap) ** 3
+        target = centring * tree.ratio(gap, jnp.sum(self.has_end, dtype=gap.dtype))
+        wanted = jnp.where(self.has_end, target - products - bold.parts * bold.rooms, 0)
+        direction, square = self._direction(old, system, wanted, passes=2)
+        longest = TO_BOUNDARY * _longest(now, direction, 1 / TO_BOUNDARY)
+        length, model, tries = self._backtracked(old, direction.x, square, longest)
+
+        new = _moved(now, direction, length)
+        slack = model.grad + self.bands.transposed_times(new.y)
+        on_x = tree.totals(
+            {
+                "decrement": diagonal * direction.x**2,
+                "slack": slack**2,
+                "x": new.x**2 + (EPSILON**0.5 * self.length) ** 2,
+                "dx": direction.x**2,
+            }
+        )
+        on_rows = tree.totals(
+            {
+                "gap": sum(new.parts * new.rooms) + jnp.abs(new.y * new.misfit),
+                "penalty": new.y * (self.bands.times(new.x) - at - give * new.y / 2),
+                "misfit": new.misfit**2,
+            }
+        )
+        height = stopping.height(model.value, on_rows["penalty"])
+        height += EPSILON * self.force * self.length
+        error = (on_rows["gap"] + on_x["decrement"]) / height
+        stride = jnp.sqrt(on_x["dx"] / on_x["x"])
+        trace, num_iter, num_grad = old.trace, old.num_iter + 1, old.num_grad + 2 * tries
+        if trace is not None:
+            residual = jnp.sqrt(on_x["slack"] + on_rows["misfit"])
+            objective = model.value + on_rows["penalty"]
+            entry = Trace(residual, length, jnp.asarray(jnp.inf), objective, num_grad)
+            trace = driver.record(trace, old.num_iter, entry, jnp.array(True))
+        slows, failed = stride < 0.9 * old.stride, ~(error + model.value < jnp.inf) | (length == 0)
+        size = jnp.sqrt(on_x["x"] + len(new.x) * self.length**2)
+        damping = jnp.sqrt(on_x["slack"]) / size + EPSILON * self.force / self.length
+        return State(new, model, damping, error, stride, slows, failed, num_iter, num_grad, trace)
+
+    def _direction(
+        self, state: State, system: _System, wanted: Array, passes: int
+    ) -> tuple[Variables, Array]:
+        """Newton's, to change each product of a part and its room by `wanted`; and its square."""
+        now, (diagonal, weights, factor) = state.now, system
+        dx, dy = jnp.zeros_like(now.x), weights * (now.misfit - sum(SIGNS * wanted / now.rooms))
+        pulls = []
+        for _ in range(passes):  # a second removes the first's rounding, which W magnifies in y
+            pulls.append(
+                -state.model.grad - diagonal * dx - self.bands.transposed_times(now.y + dy)
+            )
+            change = factor.solve(pulls[-1])
+            dx, dy = dx + change, dy + weights * self.bands.times(change)
+        rooms = jnp.where(self.has_end, -SIGNS * dy[None], 0)
+        parts = (wanted - now.parts * rooms) / now.rooms
+        return Variables(dx, dy, parts, rooms, self.leeway * dy - now.misfit), dx @ pulls[0]
+
+    def _backtracked(
+        self, old: State, dx: Array, square: Array, longest: Array
+    ) -> tuple[Array, Model, Array]:
+        """Halved until f is finite, and bends not much more than the whole model."""
+
+        def halved(carry: tuple[Array, Model, Array]) -> tuple[Array, Model, Array]:
+            length = jnp.where(carry[0] > EPSILON, carry[0] / 2, 0)
+            return length, self.model(old.now.x + length * dx), carry[2] + 1
+
+        def is_too_long(carry: tuple[Array, Model, Array]) -> Array:
+            length, model, tries = carry
+            bend = dx @ (model.grad - old.model.grad)
+            holds = jnp.isfinite(model.value) & (bend <= 1.5 * length * jnp.abs(square))
+            return (tries == 0) | (~holds & (length > 0))
+
+        return jax.lax.while_loop(is_too_long, halved, (2 * longest, old.model, jnp.int32(0)))
+
+
+def begin(
+    bands: Bands, kinks: Kinks, model: Callable[[Array], Model], x: Array, trace: Trace | None
+) -> tuple[Method, State]:
+    """From sizes of the problem's own, so that its units do not matter."""
+    norms, first, y = bands.norms(), model(x), jnp.clip(0, kinks.low, kinks.high)
+    low, high = (jnp.where(norms > 0, end, y) for end in (kinks.low, kinks.high))
+    has_end = jnp.isfinite(jnp.stack([high, low])) & (low < high)[None]
+    excess = jnp.where(low < high, bands.times(x) - kinks.at, 0)
+    costly = jnp.where(jnp.where(excess > 0, high, low) != 0, jnp.abs(excess), 0)
+    slope, bend = jnp.mean(jnp.abs(first.grad)), jnp.mean(first.curvature)
+    length = tree.ratio(slope, bend) + jnp.mean(tree.ratio(costly, norms))
+    length = jnp.where(length > 0, length, 1)
+    span = jnp.where(jnp.all(has_end, axis=0), high - low, 0)
+    force = slope + bend * length + jnp.mean(span * norms)
+    force = jnp.where(force > 0, force, 1)
+
+    parts = jnp.where(has_end, jnp.maximum(SIGNS * excess[None], 0) + (length * norms)[None], 0)
+    rooms = jnp.where(
+        has_end, jnp.where((span > 0)[None], span[None] / 2, force * length / parts), 1
+    )
+    y = jnp.where(has_end[0], high - rooms[0], jnp.where(has_end[1], low + rooms[1], y))
+    now = Variables(x, y, parts, rooms, excess - kinks.give * y - sum(SIGNS * parts))
+    unknown, no, count = jnp.float64(jnp.inf), jnp.array(False), jnp.int32(0)
+    damping = (slope + EPSILON * force) / length
+    state = State(now, first, damping, unknown, unknown, ~no, no, count, count + 2, trace)
+    leeway = EPSILON * norms**2 * length / force
+    kinks = kinks._replace(low=low, high=high)
+    return Method(bands, kinks, model, has_end, leeway, length, force), state
+
+
+def _moved(now: Variables, direction: Variables, length: Array) -> Variables:
+    return jax.tree.map(lambda value, change: value + length * change, now, direction)
+
+
+def _longest(now: Variables, direction: Variables, at_most: float) -> Array:
+    """The step at which a part or a room is used up."""
+    rates = jnp.maximum(tree.ratio(-direction.parts, now.parts), -direction.rooms / now.rooms)
+    return 1 / jnp.max(rates, initial=1 / at_most)
