@@ -176,3 +176,18 @@ def test_the_derivative_projects_onto_the_splines_with_the_same_knots(dtype, ord
         found = np.asarray(jax.jit(jax.grad(loss))(curve))
     across = np.linalg.qr(D[abs(D @ problem.reference()[0]) < 1e-8].T)[0]
     assert_allclose(found, probe - across @ (probe @ across), atol=error)
+
+
+def test_a_model_with_other_leaves_and_an_f_that_names_a_batch_axis(single_precision):
+    curves = noisy_curves(2, 60).astype("float32")
+    term = Term(prox.L1({"steps": 0.3}), lambda p: {"steps": jnp.diff(p["curve"])})
+
+    def fit(target):
+        x0, g = {"curve": np.zeros(60), "name": "a"}, {"curve": prox.NonNegative(), "name": None}
+        return adasafe.solve(lambda p: distance(p["curve"], target()), x0, g, terms=[term])
+
+    alone = fit(lambda: curves.mean(0))
+    both = jax.vmap(lambda y: fit(lambda: jax.lax.pmean(y, "b")).x["curve"], axis_name="b")(curves)
+    assert alone.num_iter < 30
+    for x in (alone.x["curve"], *both):
+        assert_allclose(x, prox.TotalVariation(0.3)(curves.mean(0)).clip(0), atol=1e-4)

@@ -251,6 +251,13 @@ def test_mistakes(options, message):
         adasafe.solve(jnp.sum, np.zeros(3), **options())
 
 
+def test_an_export_with_a_symbolic_length(rng):
+    term, shape = Term.total_variation(0.3), jax.export.symbolic_shape("n", constraints=["n >= 2"])
+    fit = jax.jit(lambda y: adasafe.solve(distance, 0 * y, terms=[term], args=(y,)).x)
+    exported, y = jax.export.export(fit)(jax.ShapeDtypeStruct(shape, float)), rng.random(9)
+    assert_allclose(exported.call(y), prox.TotalVariation(0.3)(y), atol=1e-7)
+
+
 def test_without_terms_nothing_changes():
     def program(**options):
         fit = lambda target: adasafe.solve(distance, np.zeros(3), args=(target,), **options)

@@ -75,10 +75,7 @@ def pose_terms(terms: Sequence[Term], duals: Any, x: PyTree) -> tuple[PosedTerms
         operators = hoisted(_Operators(tuple(term.operator for term in terms)), x)
         forward, adjoint = Partial(_forward, operators), Partial(_adjoint, operators)
         image = jax.eval_shape(forward, x)
-        zeros = jax.tree.map(
-            lambda leaf: np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape), image
-        )
-        zeros = sharding.vary_like(zeros, x)
+        zeros = sharding.vary_like(jax.tree.map(_zeros, image), x)
         h = _blocks(terms, zeros)
         captured, live = captured_blocks(h, zeros, may_scale=True)
         own = Terms(
@@ -91,6 +88,12 @@ def pose_terms(terms: Sequence[Term], duals: Any, x: PyTree) -> tuple[PosedTerms
         first = sharding.vary_like(_duals(duals, zeros), x)
         posed = PosedTerms(own, first, capture(requirements_hold, h))
     return posed, Terms(forward, adjoint, live)
+
+
+def _zeros(like: jax.ShapeDtypeStruct) -> Any:
+    """In NumPy, where it can be, which takes neither memory nor a program."""
+    is_symbolic = any(map(jax.export.is_symbolic_dim, like.shape))
+    return (jnp if is_symbolic else np).broadcast_to(np.zeros((), like.dtype), like.shape)
 
 
 def _duals(duals: Any, zeros: PyTree) -> PyTree:

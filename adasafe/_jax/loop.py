@@ -55,14 +55,14 @@ def run(
     if jit_is_off():
         return state if only_batched else _single(running, step, state, burst, report)
     functions = hoist(running, state), hoist(lambda s: sharding.vary_like(step(s), s), state)
-    if _must_stay_visible(functions[1]):
+    if must_stay_visible(functions[1]):
         return state if only_batched else _single(*functions, state, burst, report)
     constants, structure = jax.tree.flatten(functions)
     plan = Plan(structure, burst, report, only_batched, nested, mapped=((),) * len(constants))
     return _batchable(plan)(constants, state)
 
 
-def _must_stay_visible(function: Hoisted) -> bool:
+def must_stay_visible(function: Hoisted) -> bool:
     """Whether it checks, reads a Ref or names a vmap's axis, which our batching rule would hide."""
     mesh_axes = jax.sharding.get_abstract_mesh().axis_names
     return any(
@@ -252,7 +252,7 @@ def in_turn(compute: Callable[[], State]) -> State:
     if jit_is_off():
         return compute()
     hoisted = hoist(compute)
-    if _must_stay_visible(hoisted):
+    if must_stay_visible(hoisted):
         return hoisted()
     constants, structure = jax.tree.flatten(hoisted)
 

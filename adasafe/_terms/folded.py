@@ -34,7 +34,8 @@ def through_interior(
     """None unless g and the terms suit that method."""
     smooth, more, unfolded = _folded(curvature, terms)
     layers = kinks.layers(more, x)
-    return layers and unfolded(interior.run(smooth, more, layers, x, settings))
+    leg = layers and interior.run(smooth, more, layers, x, settings)
+    return leg and unfolded(leg)
 
 
 def _folded(curvature: Curvature, terms: Terms) -> tuple[Curvature, Terms, Callable[[Leg], Leg]]:

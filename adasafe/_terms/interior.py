@@ -1,6 +1,5 @@
 """The interior-point leg: whether f suits it, when it ends, and what it hands on."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -58,12 +57,26 @@ class _End(NamedTuple):
     verdict: Array
 
 
-def run(curvature: Curvature, terms: Terms, layers: Layers, x: PyTree, settings: Settings) -> Leg:
+def run(
+    curvature: Curvature, terms: Terms, layers: Layers, x: PyTree, settings: Settings
+) -> Leg | None:
     """For terms that include g. It takes no step unless f's Hessian is diagonal."""
     start, unravel = ravel_pytree(x)
-    model, is_diagonal = _model_of(curvature, x)
+    # Traced now, as `in_double` would widen f's own constants.
+    of_f = hoist(lambda *vectors: _second_order(curvature, *map(unravel, vectors)), start, start)
+    if loop.must_stay_visible(of_f):
+        return None
+    ones, noise = jnp.ones_like(start), Vector(start).noise(0).leaves
+    diagonal, probed = (of_f(start, direction)[2] for direction in (ones, noise))
+    blur = tree.epsilon(x) ** 0.5 * jnp.max(jnp.abs(probed))
+    is_diagonal = jnp.max(jnp.abs(diagonal * noise - probed)) <= blur
     limit = jnp.where(settings.valid & is_diagonal, jnp.minimum(settings.max_iter, MOST_STEPS), 0)
     goal = _Goal(stopping.accuracy(x), tree.epsilon(x), limit)
+
+    def model(x: Array) -> Model:
+        rounded = x.astype(start.dtype)
+        value, grad, bend = (part.astype(x.dtype) for part in of_f(rounded, ones))
+        return Model(value, grad + bend * (x - rounded.astype(x.dtype)), bend)
 
     def narrowed(leaf: Array) -> Array:
         return leaf.astype(start.dtype) if leaf.dtype == jnp.float64 else leaf
@@ -86,27 +99,10 @@ def run(curvature: Curvature, terms: Terms, layers: Layers, x: PyTree, settings:
     return Leg(answer, end.is_near, end.is_near, weights, *work, end.verdict, end.firming)
 
 
-def _model_of(curvature: Curvature, x: PyTree) -> tuple[Callable[[Array], Model], Array]:
-    """f for a vector in float64; and whether its Hessian is diagonal at x."""
-    start, unravel = ravel_pytree(x)
-
-    def second_order(*vectors: Array) -> list[Array]:
-        x, direction = (Vector(unravel(vector)) for vector in vectors)
-        point = curvature.problem.evaluate(x.leaves)
-        product = curvature.hessian(point, x.ones())(direction)
-        return jax.tree.leaves((point.value, point.grad, product))
-
-    of_f = hoist(second_order, start, start)  # now, as `in_double` would widen f's own constants
-    ones, noise = jnp.ones_like(start), Vector(start).noise(0).leaves
-
-    def model(x: Array) -> Model:
-        rounded = x.astype(start.dtype)
-        value, grad, bend = (part.astype(x.dtype) for part in of_f(rounded, ones))
-        return Model(value, grad + bend * (x - rounded.astype(x.dtype)), bend)
-
-    diagonal, probed = (of_f(start, direction)[2] for direction in (ones, noise))
-    blur = tree.epsilon(x) ** 0.5 * jnp.max(jnp.abs(probed))
-    return model, jnp.max(jnp.abs(diagonal * noise - probed)) <= blur
+def _second_order(curvature: Curvature, x: PyTree, direction: PyTree) -> list[Array]:
+    point = curvature.problem.evaluate(x)
+    product = curvature.hessian(point, Vector(x).ones())(Vector(direction))
+    return jax.tree.leaves((point.value, point.grad, product))
 
 
 def _judged(method: Method, state: State, goal: _Goal) -> _End:

@@ -11,7 +11,7 @@ from adasafe._jax.node import is_plain_data
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._linear.penalty import recognise, spelled_out
-from adasafe._method.problem import Blocks, is_part
+from adasafe._method.problem import Blocks
 from adasafe._terms.bands import Bands, shifted
 from adasafe._terms.lagrangian import Terms
 from adasafe.prox import Box, Conjugate, Translated
@@ -51,11 +51,13 @@ class Layers(NamedTuple):
 def layers(terms: Terms, x: PyTree) -> Layers | None:
     """None unless x is a vector, L is banded, and h is piecewise linear or quadratic."""
     like, (vector, *others) = terms.image(x), jax.tree.leaves(x)
-    images, parts = jax.tree.leaves(like), jax.tree.leaves(terms.h.parts, is_leaf=is_part)
+    images, blocks = jax.tree.leaves(like), list[tuple[Any, PyTree]]()
+    terms.h.map(lambda *block: blocks.append(block), like.leaves)
+    blocks = [block for block in blocks if jax.tree.leaves(block[1])]
     are_real = all(image.dtype == vector.dtype and image.size for image in images)
-    if others or vector.ndim != 1 or not are_real or len(parts) != len(images):
+    if others or vector.ndim != 1 or not are_real or len(blocks) != len(images):
         return None
-    reaches, described = reach.of(terms.forward, x), list(map(_kinks, parts, images))
+    reaches, described = reach.of(terms.forward, x), [_kinks(*block) for block in blocks]
     if reaches is None or None in described or not any(described):
         return None
     width = max(each.width for each in reaches)
@@ -81,9 +83,9 @@ def layers(terms: Terms, x: PyTree) -> Layers | None:
     return Layers(Bands(jnp.stack(entries, axis=1)), stacked, tuple(owners), offsets, like)
 
 
-def _kinks(part: Any, image: Array) -> list[Kinks] | None:
+def _kinks(part: Any, image: PyTree) -> list[Kinks] | None:
     """Those that add up to this prox's function. Where `low` is `high`, a row has none."""
-    if jnp.iscomplexobj(image) or not is_plain_data(part):
+    if not is_plain_data(part):
         return None
     if isinstance(part, Translated):
         inner, shift = _kinks(part.prox, image), spelled_out(part.shift, image)
