@@ -103,9 +103,8 @@ class _Matrix(Node):
                 f"{type(self.matrix).__name__} of shape {A.shape}. Give a single row two axes."
             )
         is_dense_complex = isinstance(A, np.ndarray | Array) and jnp.iscomplexobj(A)
-        self._set(matrix=jnp.asarray(A) if is_dense_complex else design.as_design(A))
-        if hasattr(A, "tocoo"):
-            self._set(matrix=_Diagonals.of(A) or self.matrix)
+        banded = hasattr(A, "tocoo") and A.dtype.kind != "c" and _Diagonals.of(A)
+        self._set(matrix=jnp.asarray(A) if is_dense_complex else banded or design.as_design(A))
 
     def __call__(self, x: PyTree) -> Array:
         A, x = self.matrix, inert.hidden(x)

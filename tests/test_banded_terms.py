@@ -42,6 +42,7 @@ def bends(x):
         (lambda x: jnp.diff(x[::-1]), None),
         (lambda x: jnp.diff(x.reshape(3, 4), axis=0), None),
         (jnp.cumsum, None),
+        (lambda x: jax.debug.print("{}", x) or x, None),
     ],
 )
 def test_a_band_that_is_read_from_the_code_is_the_jacobians(operator, expected):

@@ -97,12 +97,12 @@ def _linear_model(f: Any) -> Loss | None:
     return None if any(map(jax.export.is_symbolic_dim, f.A.shape)) else f
 
 
-def _apply(function: Callable[..., Any], *args: Any) -> Any:
+def apply(function: Callable[..., Any], *args: Any) -> Any:
     return function(*args)
 
 
 def _captured_problem(f: Callable[..., Any], prox: Blocks, x: PyTree) -> Problem:
-    program = capture(_apply, f, x)
+    program = capture(apply, f, x)
     if not (isinstance(program, Program) and program.code.lost_rules):
         return Problem.of(program, prox)
 
@@ -111,7 +111,7 @@ def _captured_problem(f: Callable[..., Any], prox: Blocks, x: PyTree) -> Problem
         found = evaluate(f, x)
         return found._replace(value=jax.lax.stop_gradient(found.value))
 
-    return Problem(program, with_derivative(capture(_apply, point, x), point, x), prox)
+    return Problem(program, with_derivative(capture(apply, point, x), point, x), prox)
 
 
 class _CapturedProx(Prox):

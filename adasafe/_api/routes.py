@@ -19,7 +19,8 @@ from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.face import Anchor
 from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
-from adasafe._solution import ConvergenceWarning, Solution, Status
+from adasafe._method.stopping import CONVERGED, has_ended
+from adasafe._solution import ConvergenceWarning, Solution
 
 Result = TypeVar("Result")
 Hints = tuple[PyTree, Anchor | None]  # an outcome's metric and anchor, for the derivatives
@@ -60,7 +61,7 @@ def conclude(problem: Problem, outcome: Outcome) -> Solution:
     objective, aux = problem.objective(outcome.x)
     return Solution(
         x=outcome.x,
-        converged=outcome.status == int(Status.CONVERGED),
+        converged=outcome.status == CONVERGED,
         status=outcome.status,
         residual=outcome.residual,
         tol=outcome.tol,
@@ -92,7 +93,7 @@ def problems_to_tie(
 
 
 def site_of(solution: Solution, hints: Hints, captured: Problem) -> implicit.Site:
-    solved = solution.converged | (solution.status == int(Status.STALLED))
+    solved = has_ended(solution.status)
     return implicit.Site(captured, hints[0], solution.stepsize, hints[1], solved)
 
 

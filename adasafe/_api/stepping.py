@@ -14,7 +14,7 @@ from adasafe._jax.tree import PyTree
 from adasafe._method import driver, formats, judge
 from adasafe._method.driver import State
 from adasafe._method.precondition import metric_for
-from adasafe._solution import Status
+from adasafe._method.stopping import NONFINITE
 from adasafe.rules._protocol import Rule
 
 
@@ -73,7 +73,7 @@ def _step(posed: Posed, state: State) -> State:
         raise ValueError("`rule` does not fit `state`; give `step` the rule that `init` was given.")
 
     state = state._replace(monitor=formats.upgraded(state.monitor))
-    status = jnp.where(settings.valid, state.status, int(Status.NONFINITE))
+    status = jnp.where(settings.valid, state.status, NONFINITE)
     state = state._replace(monitor=state.monitor._replace(status=status))
-    state = driver.reopened(state, status != int(Status.NONFINITE))
+    state = driver.reopened(state, status != NONFINITE)
     return judge.advance(problem, settings, state, until=state.num_iter + 1)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from adasafe._api import checks
-from adasafe._api.posing import captured_blocks, hoisted
+from adasafe._api.posing import apply, captured_blocks, hoisted
 from adasafe._jax import cache, inert, sharding, tree
 from adasafe._jax.node import Node, as_numbers, is_plain_data, requirements_hold
 from adasafe._jax.program import capture, with_derivative
@@ -48,10 +48,6 @@ class _Operators(Node):
         )
 
 
-def _forward(operators: Callable[..., PyTree], x: PyTree) -> PyTree:
-    return operators(x)
-
-
 def _adjoint(operators: Callable[..., PyTree], duals: PyTree, like: PyTree) -> PyTree:
     origin = sharding.vary_like(jax.tree.map(jnp.zeros_like, like), (duals, like))
     return tree.conj(jax.vjp(operators, origin)[1](tree.conj(duals))[0])
@@ -73,13 +69,13 @@ def pose_terms(terms: Sequence[Term], duals: Any, x: PyTree) -> tuple[PosedTerms
     """For a compiled route; and with all their derivatives, as `pose` gives f and g."""
     with sharding.in_mesh_of((x, terms)):
         operators = hoisted(_Operators(tuple(term.operator for term in terms)), x)
-        forward, adjoint = Partial(_forward, operators), Partial(_adjoint, operators)
+        forward, adjoint = Partial(apply, operators), Partial(_adjoint, operators)
         image = jax.eval_shape(forward, x)
         zeros = sharding.vary_like(jax.tree.map(_zeros, image), x)
         h = _blocks(terms, zeros)
         captured, live = captured_blocks(h, zeros, may_scale=True)
         own = Terms(
-            with_derivative(capture(_forward, operators, x), forward, x),
+            with_derivative(capture(apply, operators, x), forward, x),
             with_derivative(capture(_adjoint, operators, zeros, x), adjoint, zeros, x),
             captured,
         )

@@ -51,8 +51,9 @@ def _through(code: Any, inputs: list[Reach | None]) -> list[Reach | None]:
 
     for equation in code.eqns:
         if any(reaches := read(equation.invars)):
-            if any(max(v.aval.shape, default=1) != v.aval.size for v in equation.outvars):
-                raise _NotBandedError  # more than one axis is longer than 1
+            lines = [max(v.aval.shape, default=1) == v.aval.size for v in equation.outvars]
+            if not (lines and all(lines)):
+                raise _NotBandedError  # an effect, or a result with two axes longer than 1
             known.update(zip(equation.outvars, _results(equation, reaches), strict=True))
     return read(code.outvars)
 

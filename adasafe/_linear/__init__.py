@@ -5,7 +5,6 @@ centring.py     the same fit on columns of mean zero
 compress.py     the same least squares on fewer rows, for a path
 certificate.py  the result in the user's variables
 model.py        the loss over one flat vector
-penalty.py      the proxes that pin single coordinates
 newton.py       the steps, and the verdict on them
 working_set.py  which coordinates a step may move
 gram.py         their Hessian; sparse_gram.py for a sparse matrix

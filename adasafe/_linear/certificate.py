@@ -7,13 +7,12 @@ from adasafe._jax import tree
 from adasafe._jax.vector import Vector
 from adasafe._linear.centring import Centring
 from adasafe._linear.model import Model
-from adasafe._linear.penalty import Penalty
 from adasafe._method import flight, stopping
 from adasafe._method.driver import Outcome
+from adasafe._method.penalty import Penalty
 from adasafe._method.problem import Problem
-from adasafe._solution import Status
+from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
 
-CONVERGED, _, STALLED, NONFINITE, _ = map(int, Status)
 EXACT = 1e3  # roundings of the predictions, within which a fit counts as exact
 
 

@@ -12,7 +12,7 @@ from jax import Array
 from adasafe._jax import sharding, tree
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
-from adasafe._linear.penalty import Penalty
+from adasafe._method.penalty import Penalty
 
 
 class Point(NamedTuple):

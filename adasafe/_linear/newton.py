@@ -12,12 +12,12 @@ from adasafe._linear.factor import taken
 from adasafe._linear.gram import Bends
 from adasafe._linear.line import Point, Stride
 from adasafe._linear.model import Model
-from adasafe._linear.penalty import Penalty
 from adasafe._linear.working_set import Room, WorkingSet
 from adasafe._method import driver, retry, stopping
 from adasafe._method.newton import NEAR, NOISE_ULPS
-from adasafe._method.stopping import RUNNING
-from adasafe._solution import Status, Trace
+from adasafe._method.penalty import Penalty
+from adasafe._method.stopping import CONVERGED, NONFINITE, RUNNING, STALLED
+from adasafe._solution import Trace
 from adasafe.losses import _design as design
 
 MARGIN = 0.3  # of a given `tol`, so that rounding does not undo it
@@ -60,7 +60,7 @@ def minimise(
         working=working._replace(factor=working.factor.emptied_if(ridge_may_differ)),
         stride=Stride(jnp.zeros_like(point.x), jnp.zeros_like(point.z)),
         residual=residual,
-        status=jnp.where(healthy, RUNNING, int(Status.NONFINITE)).astype(jnp.int32),
+        status=jnp.where(healthy, RUNNING, NONFINITE).astype(jnp.int32),
         outgrown=no,
         stale=jnp.array(not task.model.loss.is_quadratic),
         near=no,
@@ -216,10 +216,10 @@ def _model_step(
 def _status(task: Task, evidence: stopping.Evidence, residual: Array) -> Array:
     status = stopping.verdict(evidence, stopping.accuracy(residual))
     if task.tol is not None:
-        status = jnp.where(evidence.idle >= stopping.STAGNANT, int(Status.STALLED), RUNNING)
-        status = jnp.where(residual <= MARGIN * task.tol, int(Status.CONVERGED), status)
+        status = jnp.where(evidence.idle >= stopping.STAGNANT, STALLED, RUNNING)
+        status = jnp.where(residual <= MARGIN * task.tol, CONVERGED, status)
     escaped = ~(evidence.length + residual < retry.ceiling(residual))
-    return jnp.where(escaped, int(Status.NONFINITE), status).astype(jnp.int32)
+    return jnp.where(escaped, NONFINITE, status).astype(jnp.int32)
 
 
 def _recorded(task: Task, old: Progress, point: Point, residual: Array, fraction: Array) -> Trace:

@@ -16,11 +16,11 @@ from adasafe._linear.certificate import certified
 from adasafe._linear.compress import compressed
 from adasafe._linear.line import Point
 from adasafe._linear.model import Model
-from adasafe._linear.penalty import Penalty, recognise
 from adasafe._linear.working_set import Room, WorkingSet
 from adasafe._method import default_route, driver, judge, progress, stopping
 from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.face import Anchor
+from adasafe._method.penalty import Penalty, recognise
 from adasafe._method.problem import Problem
 from adasafe.losses import _design as design
 from adasafe.losses._base import Loss
@@ -166,6 +166,5 @@ class _Fast(NamedTuple):
             self.model, self.centring, problem, outcome, settings.tol, self._penalty(problem)
         )
         if settings.progress:
-            report = progress.Bar().reporter(lambda outcome: outcome)
-            loop.run(lambda _: jnp.array(False), lambda same: same, outcome, report=report)
+            progress.show(outcome)
         return outcome

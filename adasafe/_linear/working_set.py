@@ -11,7 +11,7 @@ from adasafe._linear import gram, quadratic, sparse_gram
 from adasafe._linear.factor import Factor, taken
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
-from adasafe._linear.penalty import Penalty
+from adasafe._method.penalty import Penalty
 from adasafe.losses import _design as design
 
 LARGEST = 1920  # rows whose length is a power of two would evict each other from the cache

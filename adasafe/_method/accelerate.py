@@ -18,8 +18,8 @@ from adasafe._method.driver import Settings, State
 from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import RUNNING, Evidence
-from adasafe._solution import Status, Trace
+from adasafe._method.stopping import CONVERGED, NONFINITE, RUNNING, STALLED, Evidence
+from adasafe._solution import Trace
 
 MOST_STEPS = 64  # between two Newton steps; the number doubles with each one that is refused
 PRODUCTS_PER_ITERATION = 10  # so that `max_iter` bounds the whole work
@@ -98,8 +98,8 @@ class Plan(NamedTuple):
         problem, before = self.curvature.problem, run.state.iterate
         state, suspect = driver.attempt(problem, self.settings.rule, run.state, jnp.array(True))
         # The iteration stalls long before Newton steps do, and its short steps hide their flight.
-        stalled = (state.status == int(Status.STALLED)) & ~run.concluded
-        converged = (state.status == int(Status.CONVERGED)) & run.receding
+        stalled = (state.status == STALLED) & ~run.concluded
+        converged = (state.status == CONVERGED) & run.receding
         state = driver.reopened(state, stalled | converged)
         moved, x = state.num_iter > before.num_iter, Vector(state.iterate.point.x)
         stepsizes = before.next_stepsize / Vector(before.metric)
@@ -138,7 +138,7 @@ class Plan(NamedTuple):
         norms = tree.norms(before=base[0].x, after=point.x)
         before, after = norms["before"], norms["after"]
         status = status if tol is None else state.status
-        status = jnp.where(after > retry.ceiling(after) ** 0.5, int(Status.NONFINITE), status)
+        status = jnp.where(after > retry.ceiling(after) ** 0.5, NONFINITE, status)
         state = state._replace(monitor=state.monitor._replace(status=status))
 
         failures = jnp.where(taken | jump.evidence.flat, 0, run.failures + 1)

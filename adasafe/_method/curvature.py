@@ -12,7 +12,7 @@ from adasafe._jax.program import has_derivative
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method.measure import Point
-from adasafe._method.problem import Problem
+from adasafe._method.problem import Blocks, Problem
 
 Linear = Callable[[Vector], Vector]
 
@@ -34,14 +34,16 @@ class Curvature(NamedTuple):
             has_derivative(lambda v: problem.prox(v, one), x),
         )
 
+    def without_g(self) -> "Curvature":
+        return self._replace(problem=self.problem._replace(prox=Blocks(None)))
+
     def coarsen(self, metric: Vector) -> Vector:
         """The nearest metric that the prox allows."""
         return self.problem.prox.coarsen(metric)
 
     def prox(self, z: Vector, stepsizes: Vector) -> Vector:
         """For stepsizes that are a multiple of a coarsened metric's reciprocal."""
-        prox = self.problem.prox
-        return Vector(tree.cast(prox(z.leaves, stepsizes.leaves), z.leaves))
+        return self.problem.prox.at(z, stepsizes)
 
     def hessian(self, point: Point, metric: Vector) -> Linear:
         def gradient(x: Vector) -> Vector:

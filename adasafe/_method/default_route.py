@@ -15,7 +15,7 @@ from adasafe._method.driver import Outcome, Settings, State
 from adasafe._method.envelope import tied_parts
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
-from adasafe._solution import Status
+from adasafe._method.stopping import CONVERGED, has_ended
 
 FIRST_STEPS = 4
 
@@ -43,7 +43,7 @@ def minimise(
     point, anchor = lower(problem, run)
     residual = anchor.residual(Vector(point.grad))
     residual = jnp.where(state.num_iter > 0, residual, jnp.inf)
-    tol = jnp.where(status == int(Status.CONVERGED), residual, 0)
+    tol = jnp.where(status == CONVERGED, residual, 0)
     return outcome._replace(x=point.x, status=status, residual=residual, tol=tol, anchor=anchor)
 
 
@@ -87,7 +87,7 @@ def _guard(problem: Problem, start: Point, settings: Settings) -> Callable[[Run]
         end = iterate.point if settings.tol is not None else lower(problem, run)[0]
         rise = end.value + problem.prox.penalty(end.x) - at_start
         rounding = 30 * eps * (jnp.abs(at_start) + jnp.sqrt(found.height) * found.size) + found.fog
-        ended = (monitor.status == int(Status.CONVERGED)) | (monitor.status == int(Status.STALLED))
+        ended = has_ended(monitor.status)
         short = eps**0.5 * retry.first_guess(start, iterate.metric)
         state = run.state._replace(
             iterate=iterate._replace(point=start, stepsize=short, next_stepsize=short),

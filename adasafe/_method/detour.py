@@ -18,7 +18,7 @@ from adasafe._method.envelope import Envelope
 from adasafe._method.face import ULPS, Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Blocks
-from adasafe._solution import Status
+from adasafe._method.stopping import CONVERGED, NONFINITE
 
 DISPARITY = 100  # of the curvatures that share a stepsize, from which the detour is open
 PATIENCE = 2000  # gradients before it is taken
@@ -62,7 +62,7 @@ class Detour(NamedTuple):
 
         is_over, found = ~plan.is_running(run), run.evidence
         is_late = is_over | (run.state.num_grad >= PATIENCE)
-        departs = is_open & is_late & (run.state.status != int(Status.CONVERGED))
+        departs = is_open & is_late & (run.state.status != CONVERGED)
         # While the duals are far off, a rough minimiser serves as well as an exact one.
         violation = jnp.where(rounds.violation < jnp.inf, rounds.violation, 0)
         suffices = (run.jumps > before.jumps) & (found.gap < SLIGHT * violation)
@@ -148,10 +148,10 @@ class Detour(NamedTuple):
         stagnant = (in_noise & ~falls) | (idle >= stopping.STAGNANT)
         close = stopping.is_close(left, 10 * accuracy.x, accuracy.gap)
         close |= stagnant & stopping.is_close_enough(left, accuracy)
-        solved = old.have_begun & close & (run.state.status == int(Status.CONVERGED))
+        solved = old.have_begun & close & (run.state.status == CONVERGED)
         reopened = run._replace(state=driver.reopened(run.state, jnp.array(True)))
         goes_on = self._plan_with(old.envelope).is_running(reopened) & ~solved
-        goes_on &= (idle < stopping.EXHAUSTED) & (run.state.status != int(Status.NONFINITE))
+        goes_on &= (idle < stopping.EXHAUSTED) & (run.state.status != NONFINITE)
         factor = jnp.where(grows, GROWTH, 1).astype(violation.dtype)
         envelope = Envelope(goes_on, duals, weights * factor)
         return old._replace(envelope=envelope, violation=violation * factor, idle=idle), solved

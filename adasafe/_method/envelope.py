@@ -41,7 +41,7 @@ class Envelope(NamedTuple):
     def split(self, tied: Blocks, x: Vector) -> tuple[Vector, Vector]:
         """The minimising p, and the subgradient there: the next duals."""
         shifted = x + self.duals / self.weights
-        nearest = Vector(tree.cast(tied(shifted.leaves, (1 / self.weights).leaves), x.leaves))
+        nearest = tied.at(shifted, 1 / self.weights)
         return nearest, (shifted - nearest) * self.weights
 
     def applied(self, problem: Problem, tied: Blocks) -> Problem:

@@ -10,8 +10,11 @@ from adasafe._jax.vector import Vector
 from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import Monitor
-from adasafe._solution import Status
+from adasafe._method.stopping import (
+    NONFINITE,
+    Monitor,
+    has_ended,
+)
 
 NEAREST, FARTHEST = 2.0**-20, 2.0  # the multiples of x between which f is looked at
 BISECTIONS = 11  # find a multiple to 1%
@@ -29,21 +32,17 @@ def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) ->
     # Far enough along a linear fall, rounding x outweighs any step, and the Newton test is blind.
     of_g, steep = anchor.subgradient @ anchor.x, PLUNGE * point.value
     is_deep = tree.epsilon(point.x) ** 0.5 * point.value < -jnp.abs(monitor.start_value)
-    slopes = _has_ended(monitor.status) & is_deep & (Vector(point.grad) @ anchor.x + of_g < steep)
+    slopes = has_ended(monitor.status) & is_deep & (Vector(point.grad) @ anchor.x + of_g < steep)
     suspect = is_suspect(anchor, monitor.status, point.value, monitor.start_value)
     rises = _rises(rise, suspect | slopes, anchor)
     flees = (suspect & _fade(rises, anchor)) | (slopes & (rises[1] + of_g < steep))
-    return jnp.where(flees, int(Status.NONFINITE), monitor.status)
-
-
-def _has_ended(status: Array) -> Array:
-    return (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+    return jnp.where(flees, NONFINITE, monitor.status)
 
 
 def is_suspect(anchor: Anchor, status: Array, value: Array, start_value: Array) -> Array:
     """Whether a solve ended where f has all but vanished, and g does not hold x back."""
     vanished = jnp.abs(value) <= tree.epsilon(anchor.x) ** 0.5 * jnp.abs(start_value)
-    return _has_ended(status) & vanished & (anchor.subgradient @ anchor.x <= 0)
+    return has_ended(status) & vanished & (anchor.subgradient @ anchor.x <= 0)
 
 
 def fades(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Array:

@@ -10,7 +10,7 @@ from adasafe._method.curvature import Curvature
 from adasafe._method.driver import Outcome, Settings, State
 from adasafe._method.measure import Point, weigh
 from adasafe._method.problem import Problem
-from adasafe._solution import Status
+from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
 from adasafe.rules._default import DEFAULT_RULE
 
 COPY_ITERATIONS = 2000  # many times what a point near a solution needs
@@ -79,17 +79,15 @@ def _judged(problem: Problem, state: State, wanted: Array) -> State:
 
     copy = accelerate.begin(driver.begin(state.iterate.point, settings), judging=True, steps=1)
     run = sharding.while_loop(running, plan.turn, copy)
-    found, stalled = so_far(run), monitor.status == int(Status.STALLED)
+    found, stalled = so_far(run), monitor.status == STALLED
     ending = run.state.monitor._replace(start_value=monitor.start_value)
     status = flight.checked(problem, run.state.iterate.point, run.anchor, ending)
     close = stopping.is_close(found, accuracy.x, accuracy.gap)
     final = stalled | (state.residual == 0)
-    solved = (status == int(Status.CONVERGED)) & (
-        close | (final & stopping.is_close_enough(found, accuracy))
-    )
+    solved = (status == CONVERGED) & (close | (final & stopping.is_close_enough(found, accuracy)))
     # The error falls with the residual, so look again when that has fallen by what is missing.
     missing = jnp.clip(tree.ratio(accuracy.x * found.size, found.length), 1e-3, 0.5)
-    fled = (status == int(Status.NONFINITE)) & (run.state.status != int(Status.NONFINITE))
+    fled = (status == NONFINITE) & (run.state.status != NONFINITE)
     monitor = monitor._replace(
         status=jnp.where(solved | fled, status, monitor.status),
         best_x=tree.where(solved, leaves, monitor.best_x),

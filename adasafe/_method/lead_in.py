@@ -12,7 +12,7 @@ from adasafe._method.driver import Settings, State
 from adasafe._method.memoryless import Memoryless
 from adasafe._method.problem import Problem
 from adasafe._method.progress import Bar
-from adasafe._solution import Status
+from adasafe._method.stopping import STALLED
 
 MOST_STEPS = 1000
 
@@ -34,4 +34,4 @@ def run(problem: Problem, start: State, settings: Settings, bar: Bar | None) -> 
     report = bar.reporter(lambda carry: carry[0], closes=False) if bar else None
     first = start, jnp.array(False)
     state, _ = loop.run(running, attempt, first, report=report, only_batched=True)
-    return driver.reopened(state, state.status == int(Status.STALLED))
+    return driver.reopened(state, state.status == STALLED)

@@ -4,6 +4,7 @@ The secant of the last step says where along it the minimum lay. The next sets o
 is made conjugate to it on the coordinates that g leaves free.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ from adasafe._method.driver import State
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
 from adasafe._method.progress import Bar
-from adasafe._solution import Status, Trace
+from adasafe._method.stopping import CONVERGED
+from adasafe._solution import Trace
 
 MOST_CHANGE = 10  # of the stepsize at a time
 MEMORY = 0.85  # the share of past gains that a step may lose again, as in Zhang and Hager's test
@@ -82,7 +84,7 @@ class Memoryless(NamedTuple):
         )
         met = last.near & (last.residual <= monitor.tol) & (last.num_iter > 0)
         monitor = monitor._replace(
-            status=jnp.where(met & (self.tol is not None), int(Status.CONVERGED), monitor.status),
+            status=jnp.where(met & (self.tol is not None), CONVERGED, monitor.status),
             best_x=last.point.x,
             best_residual=last.residual,
         )
@@ -126,9 +128,7 @@ class Memoryless(NamedTuple):
     def _trial(self, old: _Search, metric: Vector) -> _Trial:
         stepsizes, stiffness = (1 / metric) * old.stepsize, metric * (1 / old.stepsize)
 
-        def prox(z: Vector) -> Vector:
-            return Vector(tree.cast(self.problem.prox(z.leaves, stepsizes.leaves), z.leaves))
-
+        prox = functools.partial(self.problem.prox.at, stepsizes=stepsizes)
         x, jacobian = jax.jvp(prox, (old.forward,), (old.forward.zeros() + 1,))
         point, jacobian = self.problem.evaluate(x.leaves), jacobian.map(jnp.real)
         grad, subgradient = Vector(point.grad), (old.forward - x) * stiffness

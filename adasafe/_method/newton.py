@@ -57,7 +57,6 @@ class Jump(NamedTuple):
 class Scales(NamedTuple):
     """Lengths are in the metric, so their squares are in the objective's units."""
 
-    height: Array  # the size of the objective
     size: Array  # ‖x‖
     fog: Array  # what the rounding of x can cost in the objective
     depth: Array  # the size of the terms that cancel in ∇f
@@ -232,7 +231,7 @@ def _scales(
     # A constant in f must not set the scale either.
     depth = jnp.sqrt(2 * jnp.maximum(jnp.minimum(height, size**2), fog))
     stretch = tree.ratio(norms["size"], norms["old_size"], 1)
-    return Scales(height, size, fog, depth, norms["residual"], norms["raw_residual"], stretch)
+    return Scales(size, fog, depth, norms["residual"], norms["raw_residual"], stretch)
 
 
 def _change(

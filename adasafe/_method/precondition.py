@@ -8,6 +8,7 @@ from jax import Array
 
 from adasafe._jax import sharding, tree
 from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
 from adasafe._method.measure import weigh
 from adasafe._method.problem import Problem
 from adasafe.prox._arguments import fitted
@@ -21,9 +22,7 @@ def metric_for(precondition: Any, problem: Problem, x: PyTree) -> PyTree:
     if precondition is True:
         return problem.prox.coarsen_metric(_equilibrate(problem, x))
     diagonal = fitted("precondition", precondition, x)
-    return problem.prox.coarsen_metric(
-        jax.tree.map(lambda d, leaf: d * jnp.ones_like(jnp.real(leaf)), diagonal, x)
-    )
+    return problem.prox.coarsen_metric(Vector(x).spelled_out(diagonal).leaves)
 
 
 def _equilibrate(problem: Problem, x: PyTree) -> PyTree:
@@ -50,8 +49,9 @@ def _equilibrate(problem: Problem, x: PyTree) -> PyTree:
     def usable_sweep(index: Array, metric: PyTree) -> PyTree:
         return fill_gaps(sweep(index, metric))
 
-    ones = jax.tree.map(lambda leaf: jnp.ones_like(jnp.real(leaf)), x)
-    return jax.lax.fori_loop(0, SWEEPS, usable_sweep, sharding.vary_like(ones, x))
+    return jax.lax.fori_loop(
+        0, SWEEPS, usable_sweep, sharding.vary_like(Vector(x).ones().leaves, x)
+    )
 
 
 def fill_gaps(metric: PyTree) -> PyTree:

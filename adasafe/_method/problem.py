@@ -36,6 +36,10 @@ class Blocks(Prox):
 
         return self.map(apply, v, stepsize)
 
+    def at(self, z: Vector, stepsizes: Vector) -> Vector:
+        """The prox, in the dtypes of z."""
+        return Vector(tree.cast(self(z.leaves, stepsizes.leaves), z.leaves))
+
     def value(self, x: PyTree) -> Array:
         """g(x), leaving out the parts that have no value."""
         return _sum(self.map(_value_of, x), x)
@@ -69,14 +73,12 @@ class Blocks(Prox):
         return all(part.is_convex for part in self._proxes)
 
     @property
-    def is_known_to_be_convex(self) -> bool:
-        """Convex and built in; a user's prox may not be convex, and not say so."""
-        captured = any(isinstance(node, Program) for node in tree.subtrees(self))
-        return not captured and all(g.is_convex and is_plain_data(g) for g in self._proxes)
-
-    @property
     def is_known_to_be_simple(self) -> bool:
-        return self.is_known_to_be_convex and all(g.is_separable for g in self._proxes)
+        """Convex, separable and built in; a user's prox may not be convex, and not say so."""
+        captured = any(isinstance(node, Program) for node in tree.subtrees(self))
+        return not captured and all(
+            g.is_convex and g.is_separable and is_plain_data(g) for g in self._proxes
+        )
 
     @property
     def _proxes(self) -> list[Prox]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from adasafe._jax import loop
 from adasafe._jax.loop import Report
 
 
@@ -50,3 +51,9 @@ class Bar:
             jax.debug.callback(self.show, finished, count, *figures)
 
         return report
+
+
+def show(outcome: Any) -> None:
+    """A bar that is full at once, for work that could not report as it went."""
+    report = Bar().reporter(lambda same: same)
+    loop.run(lambda _: jnp.array(False), lambda same: same, outcome, report=report)

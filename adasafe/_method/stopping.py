@@ -17,7 +17,7 @@ from adasafe._method.iteration import Iterate
 from adasafe._method.measure import Measures, weigh
 from adasafe._solution import Status
 
-RUNNING = int(Status.MAX_ITER)  # what would be reported if the loop ended here
+CONVERGED, RUNNING, STALLED, NONFINITE, INFEASIBLE = map(int, Status)  # RUNNING is MAX_ITER
 SETTLED = 0.01  # longer steps, relative to x, may be a flight to infinity with a fading gradient
 NOISE_ULPS = 32  # a residual within this many roundings of its terms may be all noise
 PATIENCE = 20  # steps in the noise without a better point, plus a tenth of all steps, to stall
@@ -38,6 +38,11 @@ def accuracy(x: PyTree) -> Accuracy:
     if tree.epsilon(x) > 1e-10:
         return Accuracy(x=2e-5, gap=1e-6, at_worst=3e-5, residual=1.5e-8)
     return Accuracy(x=1e-8, gap=1e-12, at_worst=1e-9, residual=4e-12)
+
+
+def has_ended(status: Array) -> Array:
+    """At a point that is a solution, as far as rounding allows."""
+    return (status == CONVERGED) | (status == STALLED)
 
 
 def height(value: Array, penalty: Array) -> Array:
@@ -87,8 +92,8 @@ def verdict(found: Evidence, wanted: Accuracy) -> Array:
     close = is_close(found, 10 * wanted.x, wanted.gap)
     stagnant = (found.idle >= STAGNANT) & is_close_enough(found, wanted)
     solved = (found.judged & close) | ((found.judged | found.flat) & stagnant)
-    unsolved = jnp.where(found.idle >= EXHAUSTED, int(Status.STALLED), RUNNING)
-    return jnp.where(solved, int(Status.CONVERGED), unsolved).astype(jnp.int32)
+    unsolved = jnp.where(found.idle >= EXHAUSTED, STALLED, RUNNING)
+    return jnp.where(solved, CONVERGED, unsolved).astype(jnp.int32)
 
 
 class Monitor(NamedTuple):
@@ -113,7 +118,7 @@ def watch(iterate: Iterate, tol: Array | None, valid: Array) -> Monitor:
     norms = tree.norms(x=weigh(iterate.metric, point.x), grad=point.grad)
     healthy = valid & jnp.isfinite(norms["x"] + norms["grad"] + point.value)
     return Monitor(
-        status=jnp.where(healthy, RUNNING, int(Status.NONFINITE)).astype(jnp.int32),
+        status=jnp.where(healthy, RUNNING, NONFINITE).astype(jnp.int32),
         best_x=point.x,
         best_residual=iterate.residual,
         tol=jnp.asarray(0 if tol is None else tol, dtype),
@@ -151,12 +156,12 @@ def review(
     limit = retry.ceiling(size)
     escaped = measured & ((size > limit**0.5) | (iterate.stepsize >= limit))
 
-    status = jnp.where(stalled, int(Status.STALLED), monitor.status)
-    status = jnp.where(converged, int(Status.CONVERGED), status)
-    status = jnp.where(escaped | (iterate.retries > max_retries), int(Status.NONFINITE), status)
+    status = jnp.where(stalled, STALLED, monitor.status)
+    status = jnp.where(converged, CONVERGED, status)
+    status = jnp.where(escaped | (iterate.retries > max_retries), NONFINITE, status)
     status = jnp.where(monitor.status == RUNNING, status, monitor.status)
     small = residual <= jnp.minimum(small_residual(x, measures.slope, swing), monitor.judge_below)
-    suspect = ((status == RUNNING) & settled & small) | (moved & (status == int(Status.STALLED)))
+    suspect = ((status == RUNNING) & settled & small) | (moved & (status == STALLED))
     return monitor._replace(
         status=status,
         best_x=tree.where(better, x, monitor.best_x),

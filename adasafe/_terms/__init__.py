@@ -1,6 +1,8 @@
 """The route for terms h(Lx). Start at `route`.
 
-A `primal_dual` iteration comes near the solution cheaply, in one of the `metrics`; for a dense one,
-g is `folded` in. `rounds` of the default route on the augmented `lagrangian` then finish what is
-left, until their `findings` certify it. `implicit` gives the derivatives.
+Where L has a narrow band, an `interior` method comes first: `mehrotra`'s steps, on the `kinks` of g
+and h, with the systems of `bands`. Otherwise a `primal_dual` iteration comes near the solution, in
+one of the `metrics`. For the first, and for a dense metric, g is `folded` in. Each such `leg` hands
+over to `rounds` of the default route on the augmented `lagrangian`, which finish what is left until
+their `findings` certify it. `implicit` gives the derivatives.
 """

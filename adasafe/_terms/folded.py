@@ -50,10 +50,10 @@ def _folded(curvature: Curvature, terms: Terms) -> tuple[Curvature, Terms, Calla
         (nearest, x), (duals, subgradient) = map(_parted, found.split[1:])
         split = Split(terms.image(x.leaves), nearest, duals)
         residual = terms.residual(problem.evaluate(x.leaves), subgradient, split)
-        answer = Answer(x, subgradient, split, _parted(found.weights)[0], residual, found.error)
+        answer = Answer(x, subgradient, split, _parted(found.weights)[0], residual)
         return leg._replace(answer=answer, first_weights=_parted(leg.first_weights)[0])
 
-    smooth = curvature._replace(problem=problem._replace(prox=Blocks(None)))
+    smooth = curvature.without_g()
     h = Blocks((*terms.h.parts, problem.prox.parts))
     return smooth, Terms(Partial(_with_x, terms), Partial(_plus_last, terms), h), unfolded
 

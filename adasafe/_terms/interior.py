@@ -14,7 +14,8 @@ from adasafe._jax.vector import Vector
 from adasafe._method import driver, stopping
 from adasafe._method.curvature import Curvature
 from adasafe._method.driver import Settings
-from adasafe._solution import Status, Trace
+from adasafe._method.stopping import CONVERGED, INFEASIBLE, RUNNING
+from adasafe._solution import Trace
 from adasafe._terms import mehrotra
 from adasafe._terms.findings import NOISE_ULPS
 from adasafe._terms.kinks import Layers
@@ -22,7 +23,6 @@ from adasafe._terms.lagrangian import Terms
 from adasafe._terms.leg import Answer, Leg
 from adasafe._terms.mehrotra import EPSILON, Method, Model, State, Variables
 
-CONVERGED, RUNNING, _, _, INFEASIBLE = map(int, Status)
 MOST_STEPS = 150
 FAR = 1e4  # times the size of x: constraints that no point so near meets are infeasible
 MARGIN = 1e-3  # of the gap that is sought, since rows near their kinks lag behind the rest
@@ -50,7 +50,6 @@ class _Goal(NamedTuple):
 class _End(NamedTuple):
     x: Array
     y: Array
-    error: Array
     stiffness: Array  # the weight of a unit row
     firming: Array
     is_near: Array
@@ -60,7 +59,7 @@ class _End(NamedTuple):
 def run(
     curvature: Curvature, terms: Terms, layers: Layers, x: PyTree, settings: Settings
 ) -> Leg | None:
-    """For terms that include g. It takes no step unless f's Hessian is diagonal."""
+    """For terms that include g. It takes no step unless f's Hessian is diagonal at x."""
     start, unravel = ravel_pytree(x)
     # Traced now, as `in_double` would widen f's own constants.
     of_f = hoist(lambda *vectors: _second_order(curvature, *map(unravel, vectors)), start, start)
@@ -95,7 +94,7 @@ def run(
     weights = terms.coarsen(end.stiffness / squares.map(lambda s: jnp.where(s > 0, s, 1)))
     split = terms.splitter(weights)(terms.image(point.x), layers.by_term(end.y, jnp.sum))
     residual = terms.residual(point, zeros, split)
-    answer = Answer(Vector(point.x), zeros, split, weights, residual, end.error)
+    answer = Answer(Vector(point.x), zeros, split, weights, residual)
     return Leg(answer, end.is_near, end.is_near, weights, *work, end.verdict, end.firming)
 
 
@@ -123,7 +122,7 @@ def _judged(method: Method, state: State, goal: _Goal) -> _End:
     )
     verdict = jnp.where(is_sound & is_close, CONVERGED, jnp.where(is_empty, INFEASIBLE, RUNNING))
     is_near = (is_sound & (state.error <= goal.error**0.5)) | is_empty
-    return _End(x, y, state.error, stiffness, firming, is_near, verdict.astype(jnp.int32))
+    return _End(x, y, stiffness, firming, is_near, verdict.astype(jnp.int32))
 
 
 def _is_infeasible(method: Method, now: Variables, eps: float) -> Array:

@@ -10,7 +10,7 @@ from adasafe._jax import kernel, reach
 from adasafe._jax.node import is_plain_data
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._linear.penalty import recognise, spelled_out
+from adasafe._method.penalty import recognise, spelled_out
 from adasafe._method.problem import Blocks
 from adasafe._terms.bands import Bands, shifted
 from adasafe._terms.lagrangian import Terms

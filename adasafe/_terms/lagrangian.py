@@ -41,16 +41,13 @@ class Terms(NamedTuple):
         """The nearest that the proxes allow."""
         return self.h.coarsen(weights)
 
-    def prox(self, v: Vector, stepsizes: Vector) -> Vector:
-        return Vector(tree.cast(self.h(v.leaves, stepsizes.leaves), v.leaves))
-
     def splitter(self, weights: Vector) -> Callable[[Vector, Vector], Split]:
         """Of an image and duals: the prox of h at Lx + y/σ, and so that of its conjugate."""
         stepsizes = 1 / weights
 
         def split(image: Vector, duals: Vector) -> Split:
             shifted = image + duals * stepsizes
-            nearest = self.prox(shifted, stepsizes)
+            nearest = self.h.at(shifted, stepsizes)
             return Split(image, nearest, (shifted - nearest) * weights)
 
         return split
@@ -62,7 +59,7 @@ class Terms(NamedTuple):
 
     def in_domain(self, image: Vector) -> Vector:
         """The nearest point at which h is finite."""
-        return self.prox(image, image.ones() / retry.ceiling(tree.norm(image)) ** 0.5)
+        return self.h.at(image, image.ones() / retry.ceiling(tree.norm(image)) ** 0.5)
 
     def value(self, x: PyTree) -> Array:
         """Σ h(Lx). A constraint adds nothing: how far x misses it is for the status to say."""

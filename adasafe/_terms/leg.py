@@ -16,7 +16,6 @@ class Answer(NamedTuple):
     split: Split
     weights: Vector  # for the rounds
     residual: Array
-    error: Array  # relative to the objective
 
 
 class Leg(NamedTuple):

@@ -85,7 +85,7 @@ class Method(NamedTuple):
         longest = TO_BOUNDARY * _longest(now, direction, 1 / TO_BOUNDARY)
         length, model, tries = self._backtracked(old, direction.x, square, longest)
 
-        new = _moved(now, direction, length)
+        new, count = _moved(now, direction, length), len(now.x)
         slack = model.grad + self.bands.transposed_times(new.y)
         on_x = tree.totals(
             {
@@ -97,14 +97,20 @@ class Method(NamedTuple):
         )
         on_rows = tree.totals(
             {
-                "gap": sum(new.parts * new.rooms) + jnp.abs(new.y * new.misfit),
+                "gap": sum(new.parts * new.rooms),
+                "odds": jnp.abs(new.y * new.misfit),
                 "penalty": new.y * (self.bands.times(new.x) - at - give * new.y / 2),
                 "misfit": new.misfit**2,
+                "pull": jnp.abs(new.y) * self.bands.norms(),
             }
         )
+        size = jnp.sqrt(on_x["x"] / count + self.length**2)
+        gap, odds = on_rows["gap"] + on_x["decrement"], on_rows["odds"]
         height = stopping.height(model.value, on_rows["penalty"])
-        height += EPSILON * self.force * self.length
-        error = (on_rows["gap"] + on_x["decrement"]) / height
+        error = (gap + odds) / (height + EPSILON * self.force * self.length)
+        # Rounding can leave rows that are all at their kinks slightly at odds, for good.
+        fog = EPSILON * size * (on_rows["pull"] + count * self.force)
+        error = jnp.where((gap < odds) & (odds <= fog), 0, error)
         stride = jnp.sqrt(on_x["dx"] / on_x["x"])
         trace, num_iter, num_grad = old.trace, old.num_iter + 1, old.num_grad + 2 * tries
         if trace is not None:
@@ -112,9 +118,11 @@ class Method(NamedTuple):
             objective = model.value + on_rows["penalty"]
             entry = Trace(residual, length, jnp.asarray(jnp.inf), objective, num_grad)
             trace = driver.record(trace, old.num_iter, entry, jnp.array(True))
-        slows, failed = stride < 0.9 * old.stride, ~(error + model.value < jnp.inf) | (length == 0)
-        size = jnp.sqrt(on_x["x"] + len(new.x) * self.length**2)
-        damping = jnp.sqrt(on_x["slack"]) / size + EPSILON * self.force / self.length
+        slows, failed = (
+            stride < 0.9 * old.stride,
+            ~jnp.isfinite(error + model.value) | (length == 0),
+        )
+        damping = jnp.sqrt(on_x["slack"] / count) / size + EPSILON * self.force / self.length
         return State(new, model, damping, error, stride, slows, failed, num_iter, num_grad, trace)
 
     def _direction(

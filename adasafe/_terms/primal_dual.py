@@ -20,7 +20,6 @@ from adasafe._method import driver, progress, retry, stopping
 from adasafe._method.curvature import Curvature
 from adasafe._method.driver import BURST, Settings
 from adasafe._method.measure import Point
-from adasafe._method.problem import Blocks
 from adasafe._solution import Trace
 from adasafe._terms.lagrangian import Gap, Split, Terms
 from adasafe._terms.leg import Answer, Leg
@@ -56,7 +55,8 @@ class State(NamedTuple):
     first_sigma: Array
     stiffness: Array  # c
     answer: Answer
-    least: Array  # of the relative errors so far
+    error: Array  # of the answer, relative to the objective
+    least: Array  # of those so far
     least_at: Array
     solved: Array
     failures: Array  # bursts that were withdrawn
@@ -91,7 +91,8 @@ class Iteration(NamedTuple):
             sigma=sigma,
             first_sigma=sigma,
             stiffness=one * MARGIN,
-            answer=Answer(start.x, start.x.zeros(), split, self.metric.weights, one * jnp.inf, one),
+            answer=Answer(start.x, start.x.zeros(), split, self.metric.weights, one * jnp.inf),
+            error=one,
             least=one * jnp.inf,
             least_at=count,
             solved=jnp.array(False),
@@ -102,7 +103,7 @@ class Iteration(NamedTuple):
         )
         report = progress.Bar().reporter(lambda state: state) if self.settings.progress else None
         last = loop.run(self._is_running, self._burst, state, burst=1, report=report)
-        is_near = (last.solved | (last.answer.error < 0.1)) & ~_has_diverged(last)
+        is_near = (last.solved | (last.error < 0.1)) & ~_has_diverged(last)
         weights, work = self.metric.weights * sigma, (last.num_iter, last.num_grad, last.trace)
         return Leg(last.answer, is_near, last.solved, weights, *work)
 
@@ -120,8 +121,8 @@ class Iteration(NamedTuple):
         """Where no curvature gives the units: the objective's change on the way to h's minimum."""
         problem, terms, weights = self.curvature.problem, self.terms, self.metric.weights
         image, one = terms.image(x.leaves), jnp.ones((), tree.real_dtype(x))
-        way = terms.prox(image, image.ones() * retry.ceiling(one) ** 0.5) - image
-        smooth = self.curvature._replace(problem=problem._replace(prox=Blocks(None)))
+        way = terms.h.at(image, image.ones() * retry.ceiling(one) ** 0.5) - image
+        smooth = self.curvature.without_g()
         pull = -Vector(terms.adjoint((way * weights).leaves, x.leaves))
         there = self.metric.stepper(smooth, one, one)(x, pull)[0]
 
@@ -221,7 +222,7 @@ class Iteration(NamedTuple):
         tol, aim = self.settings.tol, stopping.accuracy(point.x).at_worst / 10
         solved = error <= aim if tol is None else residual <= tol
         weights = self.metric.weights * old.sigma
-        answer = Answer(Vector(point.x), subgradient, split, weights, residual, error)
+        answer = Answer(Vector(point.x), subgradient, split, weights, residual)
         num_iter, num_grad, trace = old.num_iter + BURST, old.num_grad + BURST + 1, old.trace
         if trace is not None:
             objective, rows = point.value + penalty, old.num_iter + kernel.positions(BURST)
@@ -230,6 +231,7 @@ class Iteration(NamedTuple):
         better = error < 0.9 * old.least  # not the residual, which rests on long plateaus
         return old._replace(
             answer=answer,
+            error=error,
             least=jnp.where(better, error, old.least),
             least_at=jnp.where(better, num_iter, old.least_at),
             solved=solved | (change <= fog),

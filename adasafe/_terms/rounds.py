@@ -13,12 +13,10 @@ from adasafe._jax import sharding, tree
 from adasafe._jax.vector import Vector
 from adasafe._method import accelerate, default_route, driver, stopping
 from adasafe._method.driver import Outcome, Settings
-from adasafe._method.stopping import RUNNING
-from adasafe._solution import Status
+from adasafe._method.stopping import CONVERGED, INFEASIBLE, NONFINITE, RUNNING, STALLED
 from adasafe._terms.findings import examine
 from adasafe._terms.lagrangian import Lagrangian
 
-CONVERGED, _, STALLED, NONFINITE, INFEASIBLE = map(int, Status)
 CONTRACTION = 0.3  # of a term's violation in a round; at any less its weights grow
 GROWTH, LEAP = 3, 10  # of the weights; the second while the violation does not move at all
 MOST_LEAPS = 12  # or the dtype's digits: if so many do not move x, no point meets the constraints
@@ -53,7 +51,7 @@ def finish(
         found, is_minimum = examine(start, Vector(outcome.x), start.weights), verdict == CONVERGED
         hopeless = found.hopeless | (is_minimum & jnp.all(found.in_noise))
         status = jnp.where(hopeless & (outcome.num_iter > 0) & (status == RUNNING), STALLED, status)
-        status = jnp.where(is_minimum & found.close & ~found.is_outside, CONVERGED, status)
+        status = jnp.where(is_minimum & found.close, CONVERGED, status)
     status = jnp.where(outcome.status == RUNNING, status, outcome.status)
     outcome = outcome._replace(status=status.astype(jnp.int32))
     first = _Round(outcome, start.duals, start.weights, unknown, zero, zero)

@@ -9,14 +9,13 @@ from adasafe._jax import kernel, loop, sharding, tree
 from adasafe._jax.closure import jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import driver
+from adasafe._method import driver, progress
 from adasafe._method.curvature import Curvature
 from adasafe._method.driver import Outcome, Settings
 from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import RUNNING
-from adasafe._solution import Status
+from adasafe._method.stopping import CONVERGED, NONFINITE, RUNNING
 from adasafe._terms import folded, metrics, rounds
 from adasafe._terms.lagrangian import Lagrangian, Terms
 from adasafe._terms.leg import Leg
@@ -53,7 +52,7 @@ def minimise(
 
     near = _approach(Curvature.of(problem, x), terms, point, Vector(duals), settings)
     outcome, duals, weights = loop.in_turn_on_cpu(finish, near)
-    accepted = jnp.where(outcome.status == int(Status.CONVERGED), outcome.residual, 0)
+    accepted = jnp.where(outcome.status == CONVERGED, outcome.residual, 0)
     tol = tree.like(accepted if settings.tol is None else settings.tol, accepted)
     weights = weights.map(jnp.maximum, near.weights * near.firming)
     return outcome._replace(tol=tol), duals, weights
@@ -91,6 +90,8 @@ def _approach(
     if leg is None:
         return iterate(now)
     now = _after(now, leg, settings)
+    if settings.progress:
+        progress.show(now.outcome)
     return sharding.apply_if(~now.settled, iterate, now)
 
 
@@ -107,7 +108,7 @@ def _begin(x: Vector, duals: Vector, settings: Settings) -> _Progress:
     one, count = jnp.ones((), tree.real_dtype(x)), jnp.zeros((), jnp.int32)
     outcome = Outcome(
         x=x.leaves,
-        status=jnp.where(settings.valid, RUNNING, int(Status.NONFINITE)).astype(jnp.int32),
+        status=jnp.where(settings.valid, RUNNING, NONFINITE).astype(jnp.int32),
         residual=one * jnp.inf,
         tol=one,
         stepsize=one,
@@ -128,7 +129,7 @@ def _after(old: _Progress, leg: Leg, settings: Settings) -> _Progress:
     usable = met | leg.is_near
     found = outcome._replace(
         x=answer.x.leaves,
-        status=jnp.where(met, int(Status.CONVERGED), outcome.status),
+        status=jnp.where(met, CONVERGED, outcome.status),
         residual=answer.residual,
         anchor=outcome.anchor._replace(x=answer.x, subgradient=answer.subgradient),
     )

@@ -142,6 +142,6 @@ def finite(name: str, value: PyTree) -> Requirement:
 
 def on_host_if_known(values: PyTree) -> tuple[Any, PyTree]:
     """NumPy and NumPy arrays, so that a check can raise even inside `jit`; else their JAX kin."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    traced = tree.is_traced(values)
     xp = jnp if traced else np
     return xp, jax.tree.map(xp.asarray, jax.lax.stop_gradient(values) if traced else values)

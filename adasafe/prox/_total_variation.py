@@ -7,7 +7,6 @@ each entry is as wide as the reciprocal of its own.
 """
 
 import dataclasses
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from adasafe._jax import loop, tree
-from adasafe._jax.node import STATIC, Requirement, non_negative
+from adasafe._jax.node import STATIC
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_axis, as_floats, axes_of, require_real, scalar
-from adasafe.prox._base import Coupled
+from adasafe.prox._base import Coupled, Weighted
 from adasafe.prox._numerics import (
     frozen,
     magnitude,
@@ -29,7 +28,7 @@ from adasafe.prox._numerics import (
 )
 
 
-class TotalVariation(Coupled):
+class TotalVariation(Weighted, Coupled):
     """The penalty g(x) = strength · Σ |xᵢ₊₁ − xᵢ|, along `axis` of each leaf.
 
     The map is exact, and takes time linear in the length of the axis.
@@ -43,13 +42,10 @@ class TotalVariation(Coupled):
     is_homogeneous = True
 
     def _prepare(self) -> None:
-        self._set_numbers("strength")
+        super()._prepare()
         self._set(axis=as_axis(self.axis))
         if not isinstance(self.axis, int):
             raise TypeError("`axis` must be one integer: this total variation is one-dimensional.")
-
-    def parameter_requirements(self) -> Iterator[Requirement]:
-        yield non_negative("strength", self.strength)
 
     def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
         require_real(self, v)

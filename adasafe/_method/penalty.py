@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import tree
 from adasafe._jax.node import is_plain_data
 from adasafe._jax.tree import PyTree
 from adasafe._method.problem import Blocks, is_part
 from adasafe.prox._arguments import fitted
 from adasafe.prox._base import Prox
+from adasafe.prox._numerics import ravel_like
 
 
 class Penalty(NamedTuple):
@@ -81,6 +81,4 @@ def _describe(part: Prox | None, x: PyTree) -> dict[str, Any] | None:
 
 def spelled_out(parameter: PyTree, x: PyTree) -> Array:
     """A prox's parameter, over the flattened leaves of x."""
-    pairs = zip(jax.tree.leaves(fitted("prox", parameter, x)), jax.tree.leaves(x), strict=True)
-    dtype = tree.real_dtype(x)
-    return jnp.concatenate([jnp.broadcast_to(v, a.shape).ravel().astype(dtype) for v, a in pairs])
+    return ravel_like(fitted("prox", parameter, x), x)
