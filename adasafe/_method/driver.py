@@ -48,12 +48,12 @@ class State(NamedTuple):
 
     @property
     def status(self) -> Array:
-        """The `Status` that `solve` would report if it stopped here."""
+        """The `Status` of a run that stopped here."""
         return self.monitor.status
 
     @property
     def done(self) -> Array:
-        """Whether `solve` would stop here, with iterations to spare."""
+        """Whether the iteration has converged or failed."""
         return self.monitor.status != stopping.RUNNING
 
 
