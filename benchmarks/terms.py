@@ -27,6 +27,8 @@ def operator_calls(_: Path | None) -> None:
     print("| problem | adasafe | Condat-Vũ | ratio |\n| --- | --- | --- | --- |")
     ratios = []
     for name, make in PROBLEMS.items():
+        if name.startswith("trend filter"):
+            continue  # their work is in banded factorisations, which are not calls
         ours, theirs = _calls(make())
         bound = "> " if theirs == np.inf else ""
         theirs = min(theirs, condat_vu.GIVE_UP)
