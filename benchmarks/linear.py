@@ -1,7 +1,6 @@
 """The fast route against the specialists, and against JAXopt."""
 
 import functools
-import resource
 import subprocess
 import sys
 from pathlib import Path
@@ -106,7 +105,7 @@ def sparse(folder: Path | None) -> None:
         ours, theirs = map(timing.median_time, (mine, lambda A=A, x=x: A.T @ (A @ x)))
         name, ratio = work.name.split()[0], ours / theirs
         figure(f"{name}: {ours * 1e3:.2f} ms, SciPy {theirs * 1e3:.2f} ms, {ratio:.1f}×")
-    if folder is not None:
+    if folder is not None and sys.platform == "linux":
         command = [sys.executable, "-m", "benchmarks.linear", str(folder)]
         figure(subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip())
 
@@ -115,5 +114,6 @@ if __name__ == "__main__":  # in a process of its own, so that the peak is this 
     jax.config.update("jax_enable_x64", True)
     *_, hardest = workloads.logistic(Path(sys.argv[1]), ("news20",))
     jax.block_until_ready(fit_logistic(hardest)(timing.ACCURACY))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # Not `ru_maxrss`, which starts from the parent's peak.
+    peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     print(f"{hardest.name}: peak memory of the whole process {peak:.2f} GB")
