@@ -10,11 +10,7 @@ from adasafe._jax.vector import Vector
 from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import (
-    NONFINITE,
-    Monitor,
-    has_ended,
-)
+from adasafe._method.stopping import NONFINITE, Monitor, has_ended
 
 NEAREST, FARTHEST = 2.0**-20, 2.0  # the multiples of x between which f is looked at
 BISECTIONS = 11  # find a multiple to 1%
