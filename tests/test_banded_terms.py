@@ -116,6 +116,12 @@ def test_a_long_signal_takes_a_few_dozen_steps(name):
     assert_solved(problem, problem.solve(max_iter=60), 2e-8)
 
 
+def test_a_start_from_another_solution_and_its_duals():
+    problem = term_problems.trend_filter(1)
+    other = term_problems.trend_filter(1, seed=1).solve()
+    assert_solved(problem, problem._replace(x0=other.x).solve(initial_duals=other.duals), 2e-8)
+
+
 def smooth(curve, strength, order=1, **options):
     term = Term(prox.L1(strength), lambda x: jnp.diff(x, order + 1))
     return adasafe.solve(distance, 0 * curve, terms=[term], args=(curve,), **options)

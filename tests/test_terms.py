@@ -63,6 +63,14 @@ def test_in_float32(name):
             assert_solved(problem, jax.device_get(problem.solve()), 1e-4)
 
 
+@pytest.mark.parametrize(("dtype", "accuracy"), [("float32", 1e-4), ("float64", 2e-8)])
+def test_a_linear_trend_whose_band_is_hidden(dtype, accuracy):
+    with jax.enable_x64(dtype == "float64"):
+        for seed in range(3):
+            problem = with_a_dense_matrix(term_problems.trend_filter(1, seed), 1)
+            assert_solved(problem, jax.device_get(problem.solve()), accuracy)
+
+
 @pytest.mark.parametrize("is_dense", [True, False])
 def test_float32_says_when_rounding_x_alone_spoils_the_objective(is_dense):
     with jax.enable_x64(False), pytest.warns(ConvergenceWarning, match="STALLED.*float64"):
