@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adasafe._jax import tree
@@ -141,8 +142,10 @@ def segment_sums(terms: Array, labels: Array, count: int) -> Array:
     """The sum for each label. A plain scatter adds in sequence, and loses digits on long runs."""
     # Rounded to the spacing of the floats near `large`, the terms add up without error.
     large = 2 * jnp.sum(jnp.abs(frozen(terms)))
-    coarse = (large + frozen(terms)) - large
-    exact, rest = (jax.ops.segment_sum(part, labels, count) for part in (coarse, terms - coarse))
+    coarse = ((large + frozen(terms)) - large)[:, None]
+    # In one array: XLA would compute `coarse` anew for a second, and might round it the other way.
+    parts = jnp.where(np.array([[True, False]]), coarse, terms[:, None] - coarse)
+    exact, rest = jax.ops.segment_sum(parts, labels, count).T
     return exact + rest
 
 

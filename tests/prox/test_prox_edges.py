@@ -59,6 +59,14 @@ def test_long_float32_groups_keep_their_digits():
     np.testing.assert_allclose(jax.jit(g.value)(v), np.linalg.norm(v.astype(float)), 4 * EPS32)
 
 
+def test_many_float32_groups_keep_their_digits_when_compiled():
+    g = prox.GroupLasso(1.0, np.arange(5000) // 5)
+    for v in np.random.default_rng(0).normal(size=(100, 1000, 5)).astype("float32"):
+        norms = np.linalg.norm(v.astype(float), axis=1, keepdims=True)
+        got = np.asarray(apply(g, v.ravel())).reshape(v.shape)
+        assert abs(got - v * np.maximum(1 - 1 / norms, 0)).max() < 8 * EPS32
+
+
 def test_long_float32_projections_keep_their_totals():
     n = 3000
     for v in (*signals(n), np.r_[0.5, np.zeros(n - 1)]):
