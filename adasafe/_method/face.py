@@ -8,11 +8,13 @@ for any prox from products with H and J. JΓ is symmetric, so Jᵀ = Γ⁻¹JΓ.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import tree
 from adasafe._jax.vector import Vector
+from adasafe._method import stopping
 from adasafe._method.curvature import Curvature, Linear
 from adasafe.prox._numerics import divided
 
@@ -46,13 +48,22 @@ class Face(NamedTuple):
     subgradient: Vector
     stepsizes: Vector
     jacobian: Linear
+    stretch: Linear | None  # S; as with J, Sᵀ = Γ⁻¹SΓ
     is_diagonal: Vector  # for each leaf, whether J is
     free: Vector  # whether each coordinate can move at all
     weights: Vector  # about 1/(H + G), entry by entry
     rounding: Vector  # what each entry of x may be off by
 
     @classmethod
-    def at(cls, curvature: Curvature, z: Vector, stepsizes: Vector, metric: Vector) -> "Face":
+    def at(
+        cls,
+        curvature: Curvature,
+        z: Vector,
+        stepsizes: Vector,
+        metric: Vector,
+        level: Array | None = None,
+    ) -> "Face":
+        """Searches make up for stepsizes that are `level` times those that the metric implies."""
         x, jacobian = curvature.jacobian(z, stepsizes)
         is_diagonal = Vector(curvature.problem.prox.separable_leaves(z.leaves))
         noise = z.noise(0) * stepsizes.map(jnp.sqrt)
@@ -80,6 +91,7 @@ class Face(NamedTuple):
             subgradient=(z - x) / stepsizes,
             stepsizes=stepsizes,
             jacobian=jacobian,
+            stretch=_stretch(curvature, x, z, stepsizes, level),
             is_diagonal=is_diagonal,
             free=free,
             weights=is_diagonal.map(weight, probe, image, stepsizes, metric),
@@ -102,7 +114,11 @@ class Face(NamedTuple):
         along = self.is_diagonal.map(
             lambda diagonal, r, jr: r if diagonal else jr, residual, transposed
         )
-        preimage = along * self.weights
+        if self.stretch is None:
+            preimage = along * self.weights
+        else:
+            spread = self.stretch(along * self.stepsizes) / self.stepsizes
+            preimage = self.stretch(spread * self.weights)
         direction = self.jacobian(preimage)
         # As r·p, the part of r across the face would magnify the rounding of p beyond its size.
         partner = self.is_diagonal.map(
@@ -118,3 +134,26 @@ class Face(NamedTuple):
     def bending(self, search: Search) -> Vector:
         """Gp."""
         return (search.preimage - search.direction) / self.stepsizes
+
+
+def _stretch(
+    curvature: Curvature, x: Vector, z: Vector, stepsizes: Vector, level: Array | None
+) -> Linear | None:
+    """The S for which JS is the Jacobian at shorter stepsizes; None where that is J itself.
+
+    At long stepsizes J all but flattens the directions in which g bends, and a search by J alone
+    would crawl along them. The shorter Jacobian has fewer digits, so it only preconditions.
+    """
+    is_curved = Vector(curvature.problem.prox.curved_leaves(z.leaves))
+    # The level that a verdict needs for want of digits. Any more comes of f's soft directions.
+    most = ULPS * tree.epsilon(x) / stopping.accuracy(x).residual
+    if level is None or most <= 1 or not any(jax.tree.leaves(is_curved)):
+        return None
+    shortening = jnp.clip(level, 1, most)
+    shorter = curvature.jacobian(x + (z - x) / shortening, stepsizes / shortening)[1]
+
+    def stretch(v: Vector) -> Vector:
+        stretched = v + (v - shorter(v)) * (shortening - 1)
+        return is_curved.map(lambda curved, w, v: w if curved else v, stretched, v)
+
+    return stretch

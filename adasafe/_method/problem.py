@@ -57,6 +57,17 @@ class Blocks(Prox):
 
         return self.map(of_part, x)
 
+    def curved_leaves(self, x: PyTree) -> PyTree:
+        """For each leaf, whether g may curve along a face on which it couples the coordinates."""
+
+        def of_part(part: Prox | None, x: PyTree) -> PyTree:
+            if part is None:
+                return jax.tree.map(lambda _: False, x)
+            is_simple = part.is_separable or part.has_flat_faces
+            return jax.tree.map(lambda leaf: not is_simple or jnp.iscomplexobj(leaf), x)
+
+        return self.map(of_part, x)
+
     def coarsen_metric(self, metric: PyTree) -> PyTree:
         return self.map(lambda part, d: d if part is None else part.coarsen_metric(d), metric)
 

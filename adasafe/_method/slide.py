@@ -71,6 +71,7 @@ def slide(frame: Frame, face: Face, walk: Walk, wanted: Array) -> Walk:
         gain=last.gain,
         landing=lands,
         paused=~last.crossed,
+        has_crossed=walk.has_crossed | last.crossed,
         at_radius=last.at_radius,
         products=last.products,
     )

@@ -18,9 +18,11 @@ from adasafe._jax.vector import Vector, dots
 from adasafe._method.face import ULPS, Anchor, Face, Search
 from adasafe._method.slide import slide
 from adasafe._method.walk import LEAP, MARGIN, Frame, Task, Walk, beyond_rounding
+from adasafe.prox._numerics import divided
 
 STAGE = 0.1  # the residual falls by this between looks at the other faces
 MAX_CYCLES = 300
+COUPLED_ULPS = 16  # an SVD is off by up to ten
 
 
 class Step(NamedTuple):
@@ -57,6 +59,7 @@ def minimise(task: Task, wanted: Array) -> Step:
         landing=~no,
         opening=no,
         paused=~no,
+        has_crossed=no,
         solved=no,
         at_radius=no,
         finished=~wanted,
@@ -90,7 +93,9 @@ def _land(frame: Frame, walk: Walk) -> tuple[Walk, Face]:
         return x + (z - x) * (raised / level), raised
 
     z, level = sharding.while_loop(lambda c: c[1] < frame.level, sharpen, (walk.z, walk.level))
-    face = Face.at(task.curvature, z, level / frame.coarse, task.metric)
+    # A long step along a bend leaves the face, so bends are favoured only until one has.
+    undone = jnp.where(walk.has_crossed, 1, level)
+    face = Face.at(task.curvature, z, level / frame.coarse, task.metric, undone)
     jump = beyond_rounding(face.x - task.anchor.x - walk.d, face.rounding, task.anchor.x, walk.d, 1)
     jump = tree.where(walk.landing, jump, jump.zeros())
     moves = jump @ jump > 0
@@ -124,11 +129,15 @@ def _look_across(frame: Frame, face: Face, walk: Walk) -> tuple[Walk, Array]:
     pulled = walk.subgradient + face.across(walk.search.residual)
     z, end = frame.prox(point, pulled, frame.level)
 
-    def pull(diagonal: bool, move: Array, z: Array, free: Array) -> Array:
-        is_rounding = jnp.abs(move) <= ULPS * tree.epsilon(z) * jnp.abs(z)
-        return jnp.where(free & (diagonal | is_rounding), 0, move)
+    def pull(diagonal: bool, move: Array, z: Array, free: Array, unit: Array) -> Array:
+        if diagonal:
+            return jnp.where(free, 0, move)
+        # The rounding of one entry lands on the others, so they are judged together.
+        moved, size = (tree.norm(jnp.where(free, divided(v, unit), 0)) for v in (move, z))
+        return jnp.where(free & (moved <= COUPLED_ULPS * tree.epsilon(z) * size), 0, move)
 
-    move = face.is_diagonal.map(pull, end.x - point, z, face.free)
+    units = end.stepsizes * task.metric.map(jnp.sqrt)
+    move = face.is_diagonal.map(pull, end.x - point, z, face.free, units)
     across, along = (move / end.stepsizes).dual_norm(task.metric), jnp.sqrt(walk.search.size)
     residual, target = jnp.hypot(across, along), task.target_after(walk.products)
     solved = residual <= target

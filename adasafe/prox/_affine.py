@@ -81,6 +81,7 @@ class Hyperplane(Constraint, Coupled):
 
     normal: PyTree
     offset: ArrayLike
+    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("normal", "offset")
@@ -98,6 +99,7 @@ class HalfSpace(Constraint, Coupled):
 
     normal: PyTree
     offset: ArrayLike
+    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("normal", "offset")
@@ -169,6 +171,7 @@ class Affine(Constraint, Coupled):
     A: Any
     b: Any
     _factors: _Factors = dataclasses.field(init=False, repr=False)
+    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("A", "b")

@@ -38,6 +38,7 @@ class BoxSection(Constraint, Coupled):
     upper: PyTree
     normal: PyTree
     offset: ArrayLike
+    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("lower", "upper", "normal", "offset")

@@ -45,6 +45,10 @@ class _Derived(Prox):
         def is_set(self) -> bool:
             return self.prox.is_set
 
+        @property
+        def has_flat_faces(self) -> bool:
+            return self.prox.has_flat_faces
+
 
 class Scaled(_Derived):
     """The function factor · g(x), where `prox` is that of g and `factor` is a positive scalar.
