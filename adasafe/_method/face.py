@@ -145,9 +145,11 @@ def _stretch(
     would crawl along them. The shorter Jacobian has fewer digits, so it only preconditions.
     """
     is_curved = Vector(curvature.problem.prox.curved_leaves(z.leaves))
+    # S would magnify the errors of finite differences.
+    helps = curvature.exact_jacobian and any(jax.tree.leaves(is_curved))
     # The level that a verdict needs for want of digits. Any more comes of f's soft directions.
     most = ULPS * tree.epsilon(x) / stopping.accuracy(x).residual
-    if level is None or most <= 1 or not any(jax.tree.leaves(is_curved)):
+    if level is None or most <= 1 or not helps:
         return None
     shortening = jnp.clip(level, 1, most)
     shorter = curvature.jacobian(x + (z - x) / shortening, stepsizes / shortening)[1]
