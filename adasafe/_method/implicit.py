@@ -146,8 +146,7 @@ def _response(site: Site, metric: Vector, anchor: Anchor, c: Vector, transposed:
     x, subgradient, gamma = anchor
     curvature = Curvature.of(site.problem, x.leaves)
     hessian = curvature.hessian(site.problem.evaluate(x.leaves), metric)
-    level = tree.least(gamma * metric) if site.problem.prox.is_convex else None
-    face = Face.at(curvature, x + subgradient * gamma, gamma, metric, level)
+    face = Face.at(curvature, x + subgradient * gamma, gamma, metric)
 
     def fixed(v: Vector) -> Vector:
         return v - face.jacobian(v)
