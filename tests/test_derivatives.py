@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import adasafe
 from adasafe import prox
 from benchmarks.problems import least_squares, mean_logistic
+from benchmarks.raw_problems import Kind, draw
 from tests.common import distance, finite_difference, regression
 
 pytestmark = pytest.mark.unoptimised
@@ -159,3 +160,17 @@ def test_the_memory_of_a_gradient_does_not_depend_on_the_iterations():
         return gradient.lower(1.0).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch(10) == scratch(10**8)
+
+
+def test_the_targets_of_a_low_rank_fit_on_columns_far_from_zero():
+    model = draw(44, Kind("squares", "ridge", "tall", "float32")).model
+    spread, change = model.A.std(axis=0), model.b.std() * np.cos(np.arange(len(model.b)))
+
+    def fit(t, X):
+        f = lambda x: least_squares(x[0].ravel(), X, model.b + t * change - x[1])
+        g = prox.Nuclear(model.penalty.l2 / 1000), None
+        return adasafe.solve(f, (np.zeros((3, 4)), 0.0), g).x[0].ravel() * spread
+
+    both = jax.jit(lambda t, X: jax.jvp(lambda t: fit(t, X), (t,), (1.0,)))
+    expected = finite_difference(lambda t: both(float(t), model.A - model.A.mean(0))[0], 0.0, 1e-3)
+    assert np.linalg.norm(both(0.0, model.A)[1] - expected) < 1e-3 * np.linalg.norm(expected)

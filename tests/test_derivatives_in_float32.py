@@ -1,13 +1,16 @@
-"""This depends on rounding, so unlike the other derivatives it runs with XLA's optimisations."""
+"""These depend on rounding, so unlike the other derivatives they run with XLA's optimisations."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LassoLars
 
 import adasafe
 from adasafe import prox
 from benchmarks.problems import least_squares
+from benchmarks.raw_problems import Kind, draw
 from tests.test_derivatives import A, b, lasso_derivatives
 
 
@@ -23,3 +26,48 @@ def test_float32():
         gradient = jax.jit(jax.grad(total))
         for scale in (1.0, 1e-4, 1e4):
             assert_allclose(gradient(1.0, scale), expected.sum(), rtol=1e-3)
+
+
+def ridge(w, strength):
+    """A penalty's Hessian at w, and the rate at which its gradient grows with the strength."""
+    return strength * np.eye(len(w)), w
+
+
+def norm(w, strength):
+    length = np.linalg.norm(w)
+    return strength / length * (np.eye(len(w)) - np.outer(w, w) / length**2), w / length
+
+
+@pytest.mark.parametrize(
+    ("make", "closed_form"), [(prox.Ridge, ridge), (prox.L2, norm)], ids=["ridge", "norm"]
+)
+def test_the_targets_and_the_strength_on_wide_raw_columns(make, closed_form):
+    def fit(strength, X, y):
+        f = lambda x: least_squares(x[0], X, y - x[1])
+        return adasafe.solve(f, (np.zeros(X.shape[1]), 0.0), (make(strength), None)).x[0]
+
+    @jax.jit
+    def derivatives(strength, X, y, change):
+        _, forward = jax.linearize(lambda strength, y: fit(strength, X, y), strength, y)
+        by_strength, by_targets = jax.vmap(forward)(
+            np.array([1.0, 0.0]), jnp.outer(np.array([0.0, 1.0]), change)
+        )
+        return by_strength, by_targets, jax.linear_transpose(forward, strength, y)(X[0] - X[1])
+
+    for seed in range(12):
+        problem = draw(seed, Kind("squares", "ridge", "wide", "float32"))
+        X, y, strength = problem.model.A, problem.model.b, float(problem.model.penalty.l2)
+        strength *= 1 if make is prox.Ridge else float(np.linalg.norm(problem.reference.w))
+        change, centred = np.cos(np.arange(len(y))), X - X.mean(axis=0)
+        with jax.enable_x64(False):
+            by_strength, by_targets, reverse = jax.device_get(derivatives(strength, X, y, change))
+        bend, pull = closed_form(problem.reference.w, strength)
+        hessian = centred.T @ centred + bend
+        unit = np.diag(hessian) ** -0.5
+        inverse = np.linalg.inv(hessian * np.outer(unit, unit)) * np.outer(unit, unit)
+        for got, expected in (
+            (by_strength / unit, -inverse @ pull / unit),
+            (by_targets / unit, inverse @ centred.T @ change / unit),
+            (reverse[1], (X[0] - X[1]) @ inverse @ centred.T),
+        ):
+            assert np.linalg.norm(got - expected) < 0.01 * np.linalg.norm(expected), seed

@@ -1,11 +1,13 @@
 """Derivatives of the solution, from its fixed-point equation x = prox(x − Γ∇f(x), Γ).
 
-With J the prox's Jacobian and H the Hessian of f, a change c in the right-hand side moves the
-solution by the d with (I − J(I − ΓH))d = c. If K solves Newton's equation on the face of x, then
+Let J be the prox's Jacobian and H the Hessian of f. If, at a fixed x, the prox's output changes by
+c and −∇f by e, the solution moves by the d with (I − J(I − ΓH))d = c + JΓe. If K solves Newton's
+equation on the face of x, then
 
-    d = (I − J)c + K[(2I − J)c/Γ − H(I − J)c].
+    d = (I − J)c + K[e + (2I − J)c/Γ − H(I − J)c].
 
-JΓ, H and K are symmetric, which gives the transpose.
+JΓ, H and K are symmetric, which gives the transpose. At long stepsizes JΓe is far larger than d,
+and its rounding would swamp it, so e is carried beside d and never added to c.
 """
 
 from typing import NamedTuple
@@ -19,13 +21,14 @@ from adasafe._jax.closure import Hoisted, frozen, hoist, jvp_of_varied
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method import one_face, scaling
-from adasafe._method.curvature import Curvature, Linear
-from adasafe._method.face import Anchor, Face, Search
+from adasafe._method.curvature import Curvature
+from adasafe._method.face import Anchor, Face
+from adasafe._method.face_system import FaceSystem
 from adasafe._method.problem import Problem
 from adasafe._method.walk import LEAP
 
-PASSES = 3  # of iterative refinement
-FARTHEST = 0.1  # that a lengthened step may carry x, beside its size; beyond, J's terms cancel
+Pair = tuple[Vector, Vector]
+
 
 
 class Site(NamedTuple):
@@ -68,20 +71,21 @@ def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> P
     def forward(grad: Vector) -> Vector:
         return x - (grad - frozen(grad) - anchor.subgradient) * gamma
 
-    def right_side(moved: Equation) -> Vector:
-        return moved.prox(forward(moved.gradient(x)), gamma)
+    def right_side(moved: Equation) -> Pair:
+        return moved.prox(forward(equation.gradient(x)), gamma), -moved.gradient(x)
 
-    def system(d: Vector) -> Vector:
+    def system(unknowns: Pair) -> Pair:
+        d, e = unknowns
         # Unlike `jax.jvp`, this drops the derivative of f's value, which a `custom_vjp` lacks.
         grad, hessian = jax.linearize(equation.gradient, x)
         jacobian = jax.linearize(lambda z: equation.prox(z, gamma), forward(grad))[1]
-        return d - jacobian(d - hessian(d) * gamma)
+        return d - jacobian(d + (e - hessian(d)) * gamma), e
 
     def solver(transposed: bool) -> PyTree:
-        return lambda _, c: cache.call(_response, site, metric, anchor, c, transposed)
+        return lambda _, given: cache.call(_response, site, metric, anchor, given, transposed)
 
     change = tied(jvp_of_varied(right_side, equation, tangents[1]))
-    return x, jax.lax.custom_linear_solve(system, change, solver(False), solver(True))
+    return x, jax.lax.custom_linear_solve(system, change, solver(False), solver(True))[0]
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
@@ -130,7 +134,7 @@ def _lengthened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:
     def leap(carry: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
         _, subgradient, stepsizes = old = carry[0]
         size, pull = x.dual_norm(stepsizes), subgradient.norm(stepsizes)
-        room = tree.ratio(FARTHEST * size, pull, LEAP)
+        room = tree.ratio(size, pull, LEAP)  # a longer step than x itself adds no digits
         factor = jnp.clip(jnp.minimum(LEAP / tree.least(stepsizes * metric), room), 1, LEAP)
         longer = stepsizes * factor
         z = x + subgradient * longer
@@ -142,88 +146,27 @@ def _lengthened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:
     return sharding.while_loop(lambda carry: carry[1], leap, (anchor, jnp.array(True)))[0]
 
 
-def _response(site: Site, metric: Vector, anchor: Anchor, c: Vector, transposed: bool) -> Vector:
+def _response(site: Site, metric: Vector, anchor: Anchor, given: Pair, transposed: bool) -> Pair:
     x, subgradient, gamma = anchor
     curvature = Curvature.of(site.problem, x.leaves)
     hessian = curvature.hessian(site.problem.evaluate(x.leaves), metric)
     face = Face.at(curvature, x + subgradient * gamma, gamma, metric)
+    system = FaceSystem(face, hessian, metric)
 
     def fixed(v: Vector) -> Vector:
         return v - face.jacobian(v)
 
-    if transposed:  # JAX transposes without conjugating
-        b = c.map(jnp.conj)
-        along = _along(face, hessian, metric, b, site.solved)
-        d = ((fixed((b - hessian(along)) * gamma) + along + fixed(along)) / gamma).map(jnp.conj)
-    else:
-        pull = (c + fixed(c)) / gamma - hessian(fixed(c))
-        d = fixed(c) + _along(face, hessian, metric, pull, site.solved)
-    # A zero stays zero, so that a failed instance of a batch can be masked out of a loss.
-    silent = tree.all_of(leaf == 0 for leaf in jax.tree.leaves(c))
-    filler = jnp.where(silent, 0, jnp.nan)
-    return d.map(lambda leaf: jnp.where(site.solved & ~silent, leaf, tree.like(filler, leaf)))
+    def vouched(v: Vector, cause: PyTree) -> Vector:
+        # A zero stays zero, so that a failed instance of a batch can be masked out of a loss.
+        silent = tree.all_of(leaf == 0 for leaf in jax.tree.leaves(cause))
+        filler = jnp.where(silent, 0, jnp.nan)
+        return v.map(lambda leaf: jnp.where(sound & ~silent, leaf, tree.like(filler, leaf)))
 
-
-class _Solve(NamedTuple):
-    d: Vector
-    bend: Vector  # Gd
-    search: Search
-    steps: Array
-
-
-class _Progress(NamedTuple):
-    last: _Solve
-    best: _Solve  # with the least residual
-    going: Array
-
-
-def _along(face: Face, hessian: Linear, metric: Vector, r: Vector, wanted: Array) -> Vector:
-    """The d along the face with (H + G)d = r, or NaN if there is none."""
-    eps = tree.epsilon(r)
-    finest = max(eps / 100, 1e-11) ** 2
-    unit = jnp.sqrt(face.search(r).size)
-    r *= tree.ratio(1, unit)  # keeps the squares clear of underflow
-    is_diagonal = all(jax.tree.leaves(face.is_diagonal))
-    # The diagonal preconditioner serves a face poorly if that mixes unlike scales.
-    most_steps = (1000 + 100 * tree.size(r)) * (1 if is_diagonal else 10)
-
-    def target(search: Search) -> Array | float:
-        """For the size. J leaks a little of the residual across the face, which can grow."""
-        least = max(4 * eps, 1e-11) ** 2
-        if is_diagonal:
-            return least
-        whole = face.free.map(lambda free, r: jnp.where(free, r, 0), search.residual)
-        return jnp.maximum(least, (4 * eps * whole.norm(face.weights)) ** 2)
-
-    def step(progress: _Progress) -> _Progress:
-        now = progress.last
-        p, bend = now.search.direction, face.bending(now.search)
-        image = hessian(p) + bend
-        curvature = p @ image
-        # A direction without curvature: the system is singular, and no step along it helps.
-        stuck = ~(curvature > eps**2 * (p @ (p * metric)))
-        length = jnp.where(stuck, 0, tree.ratio(now.search.size, curvature))
-        search = face.search(now.search.residual - image * length, now.search)
-        new = _Solve(now.d + p * length, now.bend + bend * length, search, now.steps + 1)
-        best = tree.where(search.size < progress.best.search.size, new, progress.best)
-        # Soft directions hide below the target, so go on for as long as the residual falls.
-        has_levelled = (best.search.size <= target(best.search)) & (new.steps > 1.5 * best.steps)
-        unfinished = (search.size > finest) & ~has_levelled & (now.steps < most_steps)
-        return _Progress(new, best, ~stuck & unfinished)
-
-    def refine(carry: tuple[_Solve, Array, Array, Array]) -> tuple[_Solve, Array, Array, Array]:
-        old, passes, going, _ = carry
-        new = sharding.while_loop(lambda now: now.going, step, _Progress(old, old, going)).best
-        reached = new.search.size <= 100 * target(new.search)
-        # The recurrence's residual drifts from the true one, which alone is evidence. On stiff
-        # problems that is all rounding, and the evidence is that mending it changes little.
-        search = face.search(r - hessian(new.d) - new.bend)
-        settled = (new.d - old.d).norm(metric) <= 0.01 * new.d.norm(metric)
-        sound = (search.size <= jnp.maximum(eps * 1e-3, 100 * target(search))) | (reached & settled)
-        again = reached & ~sound & (passes + 1 < PASSES)
-        return new._replace(search=search), passes + 1, again, sound
-
-    start = _Solve(r.zeros(), r.zeros(), face.search(r), jnp.zeros_like(unit))
-    first = start, jnp.zeros((), jnp.int32), wanted & (unit > 0), unit == 0
-    last, _, _, sound = sharding.while_loop(lambda carry: carry[2], refine, first)
-    return last.d * jnp.where(sound, unit, jnp.nan)
+    c, e = given
+    if not transposed:
+        d, _, sound = system.solve(e + (c + fixed(c)) / gamma, fixed(c), site.solved)
+        return vouched(d, given), e
+    # JAX transposes without conjugating.
+    d, rest, sound = system.solve(c.map(jnp.conj), c.zeros(), site.solved)
+    to_prox = (fixed(rest * gamma) + d + fixed(d)) / gamma
+    return vouched(to_prox.map(jnp.conj), c), vouched(d.map(jnp.conj), c) + e

@@ -1,0 +1,118 @@
+"""Newton's equation on a face, solved to the last digit, as derivatives need it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import sharding, tree
+from adasafe._jax.vector import Vector
+from adasafe._method.curvature import Linear
+from adasafe._method.face import ULPS, Face, Search
+
+MOST_PASSES = 8
+GOAL = 3e-6**2  # for the size of the residual that a pass leaves, beside the one that it found
+PROGRESS = 0.01**2  # the same, for a pass to count where the steps run out first
+
+
+class _Iterate(NamedTuple):
+    d: Vector
+    bend: Vector  # Gd
+    search: Search
+    steps: Array
+
+
+class _Progress(NamedTuple):
+    last: _Iterate
+    best: _Iterate  # with the least residual
+    going: Array
+
+
+class _Refined(NamedTuple):
+    d: Vector
+    bend: Vector
+    residual: Vector  # by the recurrence, so without the rounding of Hd
+    steps: Array
+    passes: Array
+    is_solvable: Array  # whether a pass has removed all of its residual
+    sound: Array
+    going: Array
+
+
+class FaceSystem(NamedTuple):
+    face: Face
+    hessian: Linear
+    metric: Vector
+
+    def solve(self, r: Vector, start: Vector, wanted: Array) -> tuple[Vector, Vector, Array]:
+        """The d = start + p, with p along the face, for which Hd + Gp = r along the face.
+
+        Also r − Hd, and whether d was found. The start may be far larger than d, and soft
+        directions hide in a small residual, so the evidence is that a further pass changes little.
+        """
+
+        def refine(old: _Refined) -> _Refined:
+            residual = r - self.hessian(old.d) - old.bend
+            unit = jnp.sqrt(self.face.search(residual).size)
+            found = self._search(residual * tree.ratio(1, unit), old.steps, old.going & (unit > 0))
+            d, size = old.d + found.d * unit, found.search.size
+            is_solvable = old.is_solvable | (size <= GOAL + 100 * self._leak(found.search))
+            is_evidence = is_solvable | (size <= PROGRESS)
+            change = tree.ratio(unit * found.d.norm(self.metric), d.norm(self.metric))
+            settled = change <= tree.epsilon(r) ** 0.25  # the next would be about its square
+            return _Refined(
+                d=d,
+                bend=old.bend + found.bend * unit,
+                residual=found.search.residual * unit + residual * (unit == 0),
+                steps=old.steps + found.steps,
+                passes=old.passes + 1,
+                is_solvable=is_solvable,
+                sound=is_evidence & settled,
+                going=is_evidence & ~settled & (old.passes + 1 < MOST_PASSES),
+            )
+
+        zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
+        first = _Refined(start, r.zeros(), r, zero, zero, no, no, wanted)
+        last = sharding.while_loop(lambda now: now.going, refine, first)
+        return last.d, last.residual + last.bend, last.sound
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return all(jax.tree.leaves(self.face.is_diagonal))
+
+    def _leak(self, search: Search) -> Array | float:
+        """The size that J's rounding makes of the residual across the face."""
+        if self._is_diagonal:
+            return 0.0
+        whole = self.face.free.map(lambda free, r: jnp.where(free, r, 0), search.residual)
+        return (ULPS * tree.epsilon(whole) * whole.norm(self.face.weights)) ** 2
+
+    def _search(self, r: Vector, earlier_steps: Array, wanted: Array) -> _Iterate:
+        """Conjugate gradients, on a residual of size 1."""
+        face, eps = self.face, tree.epsilon(r)
+        # The diagonal preconditioner serves a face poorly if that mixes unlike scales.
+        most_steps = (1000 + 100 * tree.size(r)) * (1 if self._is_diagonal else 10)
+
+        def step(progress: _Progress) -> _Progress:
+            now = progress.last
+            p, bend = now.search.direction, face.bending(now.search)
+            image = self.hessian(p) + bend
+            curvature = p @ image
+            # A direction without curvature: the system is singular, and no step along it helps.
+            stuck = ~(curvature > eps**2 * (p @ (p * self.metric)))
+            length = jnp.where(stuck, 0, tree.ratio(now.search.size, curvature))
+            search = face.search(now.search.residual - image * length, now.search)
+            new = _Iterate(now.d + p * length, now.bend + bend * length, search, now.steps + 1)
+            best = tree.where(search.size < progress.best.search.size, new, progress.best)
+            # Soft directions hide below the leak, so go on for as long as the residual falls.
+            is_faint = best.search.size <= self._leak(best.search)
+            levelled = is_faint & (new.steps > 1.5 * best.steps)
+            # On a singular system, what the first pass leaves is rounding that no step removes.
+            levelled |= (earlier_steps > 0) & (new.steps > 4 * (best.steps + earlier_steps))
+            unfinished = (search.size > GOAL) & (new.steps < most_steps)
+            return _Progress(new, best, ~stuck & unfinished & ~levelled)
+
+        start = _Iterate(r.zeros(), r.zeros(), face.search(r), jnp.zeros_like(earlier_steps))
+        first = _Progress(start, start, wanted)
+        return sharding.while_loop(lambda now: now.going, step, first).best
