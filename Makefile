@@ -2,16 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 DATA_FOLDER := $(if $(DATA),--data "$(DATA)")
 
-.PHONY: demo test lint notebooks bench stress paper
+.PHONY: demo test test-all lint notebooks bench stress paper
 .PRECIOUS: $(VENV)/%.installed
 
 demo: $(VENV)/demo.installed
 	@$(BIN)/python examples/demo.py $(if $(DATA),"$(DATA)")
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) --quick
+
+test-all: $(VENV)/test.installed
+	$(PYTEST)
 
 lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .

@@ -11,7 +11,8 @@ import adasafe
 from adasafe import rules
 from adasafe.rules._protocol import Rule
 
-QUICK_OPTIONS = {"xla_cpu_parallel_codegen_split_count": 1}  # of XLA, for unoptimised tests
+ONE_THREAD = {"xla_cpu_parallel_codegen_split_count": 1}  # of XLA; other tests have the other cores
+QUICK_OPTIONS = dict(ONE_THREAD)  # for unoptimised tests
 if jax.__version_info__[:2] == (0, 10):
     QUICK_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 else:

@@ -56,6 +56,7 @@ def test_hostile_proposals_cannot_prevent_convergence(monkeypatch):
         cache._compiled.cache_clear()
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
     "g", [prox.Box(-0.3, 0.3), prox.L2Ball(2.0), prox.GroupLasso(0.1, np.arange(60) // 3)], ids=str
 )
@@ -86,6 +87,7 @@ def test_every_gradient_and_product_is_counted():
     assert sol.num_grad == len(calls) > sol.num_iter + 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_gradient_and_a_prox_from_outside_jax_on_unscaled_data(dtype):
     A, b = regression(60, 8)
@@ -105,12 +107,14 @@ def test_a_gradient_and_a_prox_from_outside_jax_on_unscaled_data(dtype):
     assert_allclose(sol.x * scales, scipy.optimize.nnls(A, b)[0] * scales, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gradient_whose_derivative_is_stopped():
     f = jax.custom_jvp(lambda x: distance(x, 3))
     f.defjvps(lambda change, _, x: change @ jax.lax.stop_gradient(x - 3))
     assert_allclose(adasafe.solve(f, np.zeros(2), prox.L1(1.0)).x, 2)
 
 
+@pytest.mark.slow
 def test_a_holder_gradient_with_a_pinned_coordinate_on_its_kink():
     f = lambda x: jnp.sum(jnp.abs(x) ** 1.5) / 1.5 - x @ np.array([2.0, -1.0, 0.5])
     assert_allclose(adasafe.solve(f, np.zeros(3), prox.NonNegative()).x, [4, 0, 0.25], atol=1e-7)

@@ -110,12 +110,14 @@ def long_problems():
     }
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("name", long_problems())
 def test_a_long_signal_takes_a_few_dozen_steps(name):
     problem = long_problems()[name]
     assert_solved(problem, problem.solve(max_iter=60), 2e-8)
 
 
+@pytest.mark.slow
 def test_a_start_from_another_solution_and_its_duals():
     problem = term_problems.trend_filter(1)
     other = term_problems.trend_filter(1, seed=1).solve()
@@ -127,6 +129,7 @@ def smooth(curve, strength, order=1, **options):
     return adasafe.solve(distance, 0 * curve, terms=[term], args=(curve,), **options)
 
 
+@pytest.mark.slow
 def test_a_batch_of_long_quadratic_trends_in_any_units():
     """The strongest leaves no knot, and so the least-squares parabola."""
     problem, t = term_problems.trend_filter(2, n=N), np.linspace(-1, 1, N)
@@ -139,6 +142,7 @@ def test_a_batch_of_long_quadratic_trends_in_any_units():
     assert_allclose(batch.x[3], np.polyval(np.polyfit(t, CURVE, 2), t), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_rising_curve_between_bounds_or_the_verdict_that_there_is_none(dtype):
     def fit(least_step, **options):
@@ -159,6 +163,7 @@ def test_a_rising_curve_between_bounds_or_the_verdict_that_there_is_none(dtype):
     assert np.isfinite(solution.trace.objective).sum() == solution.num_iter
 
 
+@pytest.mark.slow
 def test_a_batch_in_which_one_f_couples_its_entries():
     curve, x = CURVE[::50], cp.Variable(30)
 
@@ -174,6 +179,7 @@ def test_a_batch_in_which_one_f_couples_its_entries():
         assert_allclose(found, judge.reference()[0], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "order", "error"), [("float64", 3, 1e-7), ("float32", 2, 1e-3)])
 def test_the_derivative_projects_onto_the_splines_with_the_same_knots(dtype, order, error):
     problem, D = term_problems.trend_filter(order), differences(200, order + 1).toarray()
@@ -185,6 +191,7 @@ def test_the_derivative_projects_onto_the_splines_with_the_same_knots(dtype, ord
     assert_allclose(found, probe - across @ (probe @ across), atol=error)
 
 
+@pytest.mark.slow
 def test_a_model_with_other_leaves_and_an_f_that_names_a_batch_axis(single_precision):
     curves = noisy_curves(2, 60).astype("float32")
     term = Term(prox.L1({"steps": 0.3}), lambda p: {"steps": jnp.diff(p["curve"])})

@@ -24,6 +24,7 @@ def error(x, A, b, strength):
     return least_l1_subgradient(np.asarray(x), grad, np.asarray(strength)[..., None])
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("shared", [True, False])
 def test_each_instance_matches_its_own_solve(shared):
     count = 150  # more than a pool
@@ -42,6 +43,7 @@ def test_each_instance_matches_its_own_solve(shared):
         np.testing.assert_allclose(by_rule.x[i], one.x, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_first_steps_of_a_batch_descend_on_any_loss():
     """Where f saturates, explodes or ends, the secant between two gradients misleads."""
     A, b, _ = lasso_batch(12, 40, 30, shared=False)
@@ -68,6 +70,7 @@ def test_the_first_steps_of_a_batch_descend_on_any_loss():
     assert np.array_equal(batch.stepsize, batch.trace.stepsize[np.arange(12), batch.num_iter - 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [12, 600], ids=["merged", "one matrix at a time"])
 def test_nested(rows):
     A, b, _ = lasso_batch(3, rows, 20, shared=False)

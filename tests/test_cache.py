@@ -43,6 +43,7 @@ ENTRIES = {
 }
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_a_change_anywhere_is_seen(entry):
     @dataclasses.dataclass(slots=True)
@@ -75,6 +76,7 @@ def test_a_change_anywhere_is_seen(entry):
     check(9, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_a_change_inside_a_prox_is_seen(entry):
     class Cap(prox.Prox):
@@ -148,6 +150,7 @@ CLOSURES = {
 }
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("name", CLOSURES)
 def test_new_data_compiles_nothing_and_is_freed(name):
     for target in (3.0, 4.0, 5.5):
@@ -161,6 +164,7 @@ def test_new_data_compiles_nothing_and_is_freed(name):
         assert alive() is None
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("name", ["array", "JAX's own rule", "custom_vjp", "control flow"])
 def test_a_float64_array_changed_in_place_is_seen_in_float32(name):
     array = np.ones(2)
@@ -184,6 +188,7 @@ def test_new_arguments_and_a_new_prox_compile_nothing(entry):
     assert not compiled
 
 
+@pytest.mark.slow
 def test_eager_vmap_and_grad_compile_once():
     A, b = regression()
     f = lambda x: least_squares(x, A, b) + jnp.logaddexp(0, x).sum()
@@ -195,6 +200,7 @@ def test_eager_vmap_and_grad_compile_once():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_threads_each_get_their_own_answer():
     def fit(target):
         make = with_callback if target % 2 else CLOSURES["array"]

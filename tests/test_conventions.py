@@ -33,6 +33,7 @@ class Shrink(eqx.Module):
         return self.inner(v, stepsize) + 0 * self.order.at[0].get()
 
 
+@pytest.mark.slow
 def test_a_callable_container_holds_proxes_and_a_callable_pytree_is_one():
     f = lambda layer: distance(layer.weight, 3) + distance(layer.bias, 3)
     start = Layer(jnp.zeros(()), jnp.zeros(()))
@@ -46,6 +47,7 @@ def test_a_callable_container_holds_proxes_and_a_callable_pytree_is_one():
     assert_allclose(jax.tree.leaves(optax.apply_updates(start, updates)), [2, 3])
 
 
+@pytest.mark.slow
 def test_checkify_in_f():
     def f(x, target):
         checkify.check(jnp.all(x < 5), "x reached {x}", x=x)
@@ -58,6 +60,7 @@ def test_checkify_in_f():
     assert "x reached" in run(9.0)[0].get()
 
 
+@pytest.mark.slow
 def test_a_named_vmap_axis():
     def fit(b):
         f = lambda x: distance(x, b - jax.lax.pmean(b, "fold") + jax.lax.axis_index("fold"))
@@ -68,6 +71,7 @@ def test_a_named_vmap_axis():
     assert_allclose(jax.jacrev(batch)(jnp.arange(3.0)), np.eye(3) - 1 / 3, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_without_jit_f_and_the_prox_may_branch():
     f = lambda x: (x - 2) ** 2 if x > 0 else 4 - 4 * x
     g = lambda v, _: v if v < 1.5 else 0 * v + 1.5
@@ -79,6 +83,7 @@ def test_without_jit_f_and_the_prox_may_branch():
     assert slope == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     def fit(bound):
         cap = prox.Projection(lambda v: jnp.minimum(v, bound))
@@ -103,6 +108,7 @@ def test_results_and_states_can_be_exported():
     assert path.strengths == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("built_in", [False, True])
 def test_symbolic_shapes(built_in):
     def fit(A, b):

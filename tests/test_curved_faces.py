@@ -43,6 +43,7 @@ def fit(g, A, b, like):
     return adasafe.solve(lambda x: least_squares(x.ravel(), A, b), jnp.zeros_like(like), g)
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
     ("g", "draw"), [(prox.GroupLasso(STRENGTH, GROUPS), groups), (prox.Nuclear(STRENGTH), low_rank)]
 )
@@ -54,6 +55,7 @@ def test_a_verdict_takes_few_gradients(g, draw):
         assert sol.num_grad < 150
 
 
+@pytest.mark.slow
 def test_the_derivative_in_the_strength():
     A, b, x = planted(groups, 0)
     parts = x[x != 0].reshape(-1, 5)

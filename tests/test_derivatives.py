@@ -29,6 +29,7 @@ def lasso_derivatives(x):
     return -inverse @ np.sign(x), inverse @ A.T
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_wide_lasso_at_any_scale(mode):
     jacobians = jax.jit(mode(lambda *inputs: lasso(*inputs).x, argnums=(0, 1)))
@@ -38,6 +39,7 @@ def test_a_wide_lasso_at_any_scale(mode):
             assert_allclose(got, wanted, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_grad_and_vmap_in_either_order():
     strengths = np.array([0.5, 1.0, 3.0])
     total = lambda strength: lasso(strength).x.sum()
@@ -48,6 +50,7 @@ def test_grad_and_vmap_in_either_order():
     )
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
     "second",
     [jax.hessian, lambda f: jax.jacrev(jax.jacrev(f)), lambda f: jax.jacfwd(jax.jacfwd(f))],
@@ -63,6 +66,7 @@ def test_second_derivatives_of_a_logistic_fit(second):
     assert_allclose(jax.jit(second(loss))(point), expected, rtol=1e-3)
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
     "make",
     [
@@ -89,6 +93,7 @@ def test_the_parameters_of_a_prox_and_the_data(make):
     assert_allclose(jax.jit(jax.jacrev(outputs))(point), expected, atol=2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_complex_unknowns_with_a_preconditioner(mode):
     matrix = A[:, :3] + 1j * A[:, 3:6]
@@ -103,6 +108,7 @@ def test_complex_unknowns_with_a_preconditioner(mode):
     assert_allclose(jax.jit(mode(fit))(point), finite_difference(jax.jit(fit), point), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_reaches_only_some_leaves():
     def intercept(strength):
         f = lambda x: distance(A @ x[0] + x[1], b)
@@ -112,6 +118,7 @@ def test_a_parameter_that_reaches_only_some_leaves():
     assert_allclose(jax.grad(intercept)(1.0), expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_vertex_follows_its_bounds_and_ignores_the_start():
     corner = lambda x0, upper: adasafe.solve(jnp.sum, x0, prox.Box(-upper, upper)).x.sum()
     by_start, by_bound = jax.grad(corner, (0, 1))(np.zeros(3), 2.0)
@@ -119,6 +126,7 @@ def test_a_vertex_follows_its_bounds_and_ignores_the_start():
     assert by_bound == pytest.approx(-3)
 
 
+@pytest.mark.slow
 def test_an_f_with_a_custom_vjp():
     @jax.custom_vjp
     def f(x, target):
@@ -154,6 +162,7 @@ def test_a_solution_that_is_not_unique():
     assert np.isnan(gradient(b, np.eye(30)[0])).all()
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_gradient_does_not_depend_on_the_iterations():
     def scratch(max_iter):
         gradient = jax.jit(jax.grad(lambda strength: lasso(strength, max_iter=max_iter).x.sum()))
@@ -162,6 +171,7 @@ def test_the_memory_of_a_gradient_does_not_depend_on_the_iterations():
     assert scratch(10) == scratch(10**8)
 
 
+@pytest.mark.slow
 def test_the_targets_of_a_low_rank_fit_on_columns_far_from_zero():
     model = draw(44, Kind("squares", "ridge", "tall", "float32")).model
     spread, change = model.A.std(axis=0), model.b.std() * np.cos(np.arange(len(model.b)))

@@ -14,6 +14,7 @@ from benchmarks.raw_problems import Kind, draw
 from tests.test_derivatives import A, b, lasso_derivatives
 
 
+@pytest.mark.slow
 def test_float32():
     expected, _ = lasso_derivatives(LassoLars(1 / len(b), fit_intercept=False).fit(A, b).coef_)
     data = A.astype("float32"), b.astype("float32")
@@ -38,6 +39,7 @@ def norm(w, strength):
     return strength / length * (np.eye(len(w)) - np.outer(w, w) / length**2), w / length
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
     ("make", "closed_form"), [(prox.Ridge, ridge), (prox.L2, norm)], ids=["ridge", "norm"]
 )

@@ -45,6 +45,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow(after=3)
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.unoptimised
 def test_it_agrees_with_the_plain_iteration(name):
@@ -75,6 +76,7 @@ def test_planted_lassos_without_recompiling():
     assert adasafe.solve(loss, np.asarray(sol.x), prox.L1(strength)).num_iter <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.unoptimised
 def test_a_support_that_outgrows_every_capacity(monkeypatch):
     monkeypatch.setattr(working_set, "LARGEST", 32)
@@ -87,6 +89,7 @@ def test_a_support_that_outgrows_every_capacity(monkeypatch):
     assert_allclose(sol.x[0], peer.coef_, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.unoptimised
 def test_groups_on_wide_data():
     A, b = gaussian_regression(30, 200)
@@ -177,6 +180,7 @@ def test_derivatives_with_respect_to_strength_data_and_weights():
         assert not jnp.any(got[~on])
 
 
+@pytest.mark.slow
 def test_running_out_of_iterations_in_an_early_stage_is_no_convergence():
     X, y = datasets.load_wine(return_X_y=True)
     x0, proximal = (np.zeros(13, "f4"), np.float32(0)), (prox.SortedL1(np.ones(13)), None)

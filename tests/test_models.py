@@ -49,6 +49,7 @@ def test_one_layer_is_penalised_and_the_rest_comes_back():
     assert solved.key is model.key
 
 
+@pytest.mark.slow
 def test_a_prox_for_all_leaves_with_a_batch_of_derivatives():
     def fit(strength):
         return adasafe.solve(
@@ -58,6 +59,7 @@ def test_a_prox_for_all_leaves_with_a_batch_of_derivatives():
     assert_allclose(jax.vmap(jax.grad(fit))(jnp.array([1.0, 2.0])), [-3 / 4, -3 / 9])
 
 
+@pytest.mark.slow
 def test_a_path_a_state_and_a_term():
     assert_model(adasafe.solve_path(f, start(), strengths=[1.0]).x, 2, 2)
     state = adasafe.init(f, start(), tol=1e-9)

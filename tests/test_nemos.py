@@ -16,6 +16,7 @@ pytestmark = pytest.mark.unoptimised
 nemos_solver.register()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Lasso", "GroupLasso"])
 def test_the_fit_is_that_of_nemos(name):
     X, y = neural.spike_history(neurons=3, bins=1000, bumps=4)
@@ -37,6 +38,7 @@ def test_the_fit_is_that_of_nemos(name):
     assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_nemos_accepts_the_solver_and_its_single_steps():
     nemos.solvers.validate_solver_class(nemos_solver.Solver, True, True)
     f = lambda x, target: ((x - target) ** 2).sum() / 2

@@ -29,6 +29,7 @@ def hard_threshold(v, stepsize):
     return jnp.where(v**2 > 4 * stepsize, v, 0)
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
     "g",
     [prox.MCP(8.0, 0.05), prox.SCAD(0.7, 2.5), prox.L0(2.0), prox.L0Ball(4), hard_threshold],
@@ -43,6 +44,7 @@ def test_large_coefficients_come_back_unshrunk(g):
         assert_allclose(sol.x, expected, atol=1e-4)
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("strength", [0.1, 0.2, 0.3, 3.0, 30.0])
 def test_a_loss_on_raw_columns_is_stationary_for_mcp(strength):
     X, y = datasets.load_breast_cancer(return_X_y=True)
@@ -66,6 +68,7 @@ def test_a_loss_on_raw_columns_is_stationary_for_mcp(strength):
     assert np.max(violation / X.std(axis=0)) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "g",
     [prox.L2Sphere(), prox.Projection(optax.projections.projection_l2_sphere)],
@@ -79,6 +82,7 @@ def test_the_least_eigenvector(g):
         assert abs(sol.x @ np.linalg.eigh(C)[1][:, 0]) == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_sparse_mixture_and_the_surface_of_the_l1_ball():
     A = planted(0)[0]
     mixture = np.r_[0.4, 0.3, 0.2, 0.1, np.zeros(96)]
@@ -109,6 +113,7 @@ def test_a_non_negative_factorisation_is_as_good_as_scikit_learn_s():
     assert sol.objective == pytest.approx(peer.reconstruction_err_**2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_network_with_a_group_penalty_finds_the_inputs_that_matter():
     def f(p, X, y):
         return jnp.mean((jnp.tanh(X @ p[0] + p[1]) @ p[2] + p[3] - y) ** 2) / 2
@@ -129,6 +134,7 @@ def test_a_network_with_a_group_penalty_finds_the_inputs_that_matter():
         assert_allclose(np.r_[grad[1:]], -1e-3 * np.r_[p[1], p[2], 0], atol=1e-4)
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_no_end_is_above_its_start(tol):
     rng = np.random.default_rng(0)
@@ -141,6 +147,7 @@ def test_no_end_is_above_its_start(tol):
     assert abs(jax.vmap(jax.grad(f))(sols.x, waves)).max() < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"tol": 1e-10}, {"rule": rules.AdaPG()}], ids=str)
 def test_derivatives(options):
     A, b, _ = planted(0)

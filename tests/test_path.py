@@ -61,6 +61,7 @@ def test_folds_as_weights_under_vmap():
         assert_allclose(np.column_stack([coefficients, intercepts]), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_plain_f_with_groups():
     groups = np.arange(12) // 3
     path = adasafe.solve_path(

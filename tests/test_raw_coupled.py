@@ -35,6 +35,7 @@ def assert_solved(x, name, parameter):
     assert np.linalg.norm(scaled.value - expected) < 0.01 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
     "name", ["L2Ball", "L1Ball", "LInf", "GroupLasso", "SortedL1", "TotalVariation", "BoxSection"]
 )
@@ -45,6 +46,7 @@ def test_a_plain_f(name):
         assert sol.converged and sol.num_grad < 3000
 
 
+@pytest.mark.slow
 def test_a_path_of_a_loss():
     loss = losses.LeastSquares(X, Y, intercept=True)
     path = adasafe.solve_path(loss, ZERO, (prox.L2(1.0), None), strengths=[30.0, 0.3])
@@ -53,6 +55,7 @@ def test_a_path_of_a_loss():
         assert_solved([leaf[index] for leaf in path.x], "L2", strength)
 
 
+@pytest.mark.slow
 def test_derivatives():
     def fit(radius):
         return adasafe.solve(squares, ZERO, (prox.L2Ball(radius), None)).x[0]

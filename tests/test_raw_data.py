@@ -46,6 +46,7 @@ def excess(x, X, strength, loss="squares", y=Y):
     return (model.objective(np.asarray(x[0], float), float(x[1])) - least) / abs(least)
 
 
+@pytest.mark.slow(after=2)
 @pytest.mark.parametrize(
     ("kind", "route"),
     [
@@ -69,6 +70,7 @@ def soft_threshold(v, stepsize):
     return jnp.sign(v) * jnp.maximum(jnp.abs(v) - stepsize, 0)
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
     "g",
     [prox.L1(1.0), soft_threshold, prox.SortedL1(np.ones(6))],
@@ -92,6 +94,7 @@ def test_raw_wine():
         assert sol.num_grad < 600
 
 
+@pytest.mark.slow
 def test_collinear_columns_with_no_penalty():
     dummies = np.eye(3)[np.arange(400) % 3]
     for column in COLUMNS.values():
@@ -102,6 +105,7 @@ def test_collinear_columns_with_no_penalty():
         assert_allclose(X @ np.asarray(sol.x[0], float) + float(sol.x[1]), expected, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_rule_and_a_state_do_not_take_a_warm_start_for_the_solution():
     problem = {"prox": (prox.L1(1.0), None), "rule": rules.AdaPG()}
     for column in COLUMNS.values():
@@ -116,6 +120,7 @@ def test_a_rule_and_a_state_do_not_take_a_warm_start_for_the_solution():
         assert state.status != Status.CONVERGED or excess(state.x, X, 1.0) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("built_in", [False, True])
 def test_a_path_and_its_default_grid(built_in):
     for column in (COLUMNS["latitude"], COLUMNS["year"]):
@@ -140,6 +145,7 @@ def test_a_loss_says_whether_float32_can_hold_its_intercept():
     assert excess(sol.x, table(1.7e9, 5e2), 1.0) > 5e-5
 
 
+@pytest.mark.slow
 def test_derivatives():
     def fit(strength, X):
         return adasafe.solve(squares, ZERO, (prox.L1(strength), None), args=(X,)).x[0]
@@ -164,6 +170,7 @@ def test_a_batch():
         assert excess(x, X, 1.0) < 1e-5
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("built_in", [False, True])
 def test_separable_data_has_no_minimiser(built_in):
     def fit(y, strength):
@@ -179,6 +186,7 @@ def test_separable_data_has_no_minimiser(built_in):
         assert fit(y, 0.01).converged
 
 
+@pytest.mark.slow
 def test_separable_data_however_the_loss_rounds():
     """Some forms round to exactly zero long before their gradients do. A hinge does reach zero."""
     forms = [
@@ -200,6 +208,7 @@ def test_separable_data_however_the_loss_rounds():
     assert np.all(run(2) == adasafe.Status.CONVERGED)
 
 
+@pytest.mark.slow
 def test_a_loss_that_vanishes_at_its_minimiser_converges():
     signs = np.sign(Z[:, 0] + Z[:, 1])
 
@@ -211,6 +220,7 @@ def test_a_loss_that_vanishes_at_its_minimiser_converges():
         assert adasafe.solve(f, ZERO[0], args=(share,)).objective < 1e-6
 
 
+@pytest.mark.slow
 def test_a_wide_poisson_lasso_with_large_counts():
     X = np.random.default_rng(0).standard_normal((100, 1500))
     y = np.random.default_rng(1).poisson(np.exp(X[:, :3] @ [4.5, 3, -2])).astype(float)
@@ -221,6 +231,7 @@ def test_a_wide_poisson_lasso_with_large_counts():
     assert np.count_nonzero(sol.x) < 100
 
 
+@pytest.mark.slow
 def test_a_row_of_weight_zero_does_not_touch_the_fit():
     y = np.random.default_rng(0).poisson(np.exp(1 + 0.5 * Z[:, 0])).astype(float)
     peer = linear_model.PoissonRegressor(alpha=1 / 399, tol=1e-10, solver="newton-cholesky")
@@ -234,6 +245,7 @@ def test_a_row_of_weight_zero_does_not_touch_the_fit():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "seeds"),
     [
@@ -257,6 +269,7 @@ def test_an_objective_that_is_mostly_penalty_has_not_vanished():
     assert not judge(case).false_converged
 
 
+@pytest.mark.slow
 def test_groups_that_mix_large_and_small_columns():
     X, y = datasets.load_breast_cancer(return_X_y=True)
     f = lambda x: jnp.sum(jnp.logaddexp(0, X @ x[0] + x[1]) - y * (X @ x[0] + x[1]))

@@ -47,6 +47,7 @@ def assert_solved(x, f, penalty=lambda W: 0, constraints=lambda W: []):
     assert np.linalg.norm(scaled.value - expected) < 0.01 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_the_nuclear_norm():
     for strength in (0.03, 0.3, 3.0, 30.0):
         with jax.numpy_dtype_promotion("strict"):
@@ -55,6 +56,7 @@ def test_the_nuclear_norm():
         assert sol.converged
 
 
+@pytest.mark.slow
 def test_its_derivative():
     def fit(strength):
         return adasafe.solve(squares, ZERO, (prox.Nuclear(strength), None)).x[0] * SPREAD
@@ -88,6 +90,7 @@ def assert_close(got, expected, X, tolerance):
     assert np.linalg.norm(spread * (got - expected)) < tolerance * np.linalg.norm(spread * expected)
 
 
+@pytest.mark.slow
 def test_a_weak_penalty_that_a_short_step_loses_in_rounding():
     X, cultivar = datasets.load_wine(return_X_y=True)
     Y = np.eye(3)[cultivar]
@@ -108,6 +111,7 @@ def test_a_weak_penalty_that_a_short_step_loses_in_rounding():
         assert_close(slope, (exact(strength + 1e-4) - exact(strength - 1e-4)) / 2e-4, X, 0.01)
 
 
+@pytest.mark.slow
 def test_a_prox_with_no_value():
     @jax.jit
     def fit(strength):
@@ -127,6 +131,7 @@ def ball(radius):
     return prox.Projection(optax.projections.projection_l2_ball, radius), None
 
 
+@pytest.mark.slow
 def test_a_ball_that_barely_binds():
     for radius in np.linspace(30.566, 44.566, 8):
         sol = adasafe.solve(squares, ZERO, ball(radius))
@@ -134,6 +139,7 @@ def test_a_ball_that_barely_binds():
         assert_close(sol.x[0], ridge_fit(X, Y, lambda _, radius=radius: radius), X, 0.01)
 
 
+@pytest.mark.slow
 def test_a_batch_of_projections_is_solved_or_at_least_feasible():
     fit = lambda radius, most: adasafe.solve(squares, ZERO, ball(radius), max_iter=most)
     radii, most = np.array([10.0, 0.1, 1.0, 1.0]), np.array([10_000, 10_000, 300, 600])
@@ -146,6 +152,7 @@ def test_a_batch_of_projections_is_solved_or_at_least_feasible():
         assert_solved(x, squares, constraints=lambda W, r=radius: [cp.norm(W, "fro") <= r])
 
 
+@pytest.mark.slow
 def test_a_given_tol_keeps_its_meaning():
     with jax.enable_x64(True):
         sol = adasafe.solve(squares, ZERO, ball(0.1), tol=1e-4)
@@ -154,6 +161,7 @@ def test_a_given_tol_keeps_its_meaning():
         assert sol.converged and np.linalg.norm(np.r_[along_sphere.ravel(), rest]) <= 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [1, 2])
 def test_reduced_rank_regression(rank):
     fitted = CENTRED @ np.linalg.lstsq(CENTRED, Y)[0]

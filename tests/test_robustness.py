@@ -32,6 +32,7 @@ def poisson(w, X, y):
     return jnp.sum(jnp.exp(X @ w) - y * (X @ w))
 
 
+@pytest.mark.slow(after=2)
 @each_dtype
 @pytest.mark.parametrize("loss", LOSSES)
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -58,6 +59,7 @@ def test_random_problems_end_with_a_true_certificate(loss, dtype, data):
     assert verdict.relative_error < {"float32": 1e-3, "float64": 1e-6}[dtype]
 
 
+@pytest.mark.slow
 @each_rule
 def test_poisson_regression_from_any_first_stepsize(rule):
     rng = np.random.default_rng(0)
@@ -78,6 +80,7 @@ def test_poisson_regression_from_any_first_stepsize(rule):
     assert sol.num_grad > sol.num_iter + 1  # the withdrawn steps are counted
 
 
+@pytest.mark.slow
 @each_rule
 def test_a_step_lost_to_rounding_is_no_solution(rule):
     run = lambda first: adasafe.solve(
@@ -87,6 +90,7 @@ def test_a_step_lost_to_rounding_is_no_solution(rule):
         assert run(first).x == pytest.approx(5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_shrinkage_lost_to_rounding_is_no_solution():
     for first in (1e-12, None):
         sol = adasafe.solve(
@@ -95,6 +99,7 @@ def test_a_shrinkage_lost_to_rounding_is_no_solution():
         assert sol.x == pytest.approx(4, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.unoptimised
 def test_a_huge_first_step_on_a_loss_with_a_bounded_gradient():
     A, b = regression(30, 60)
@@ -106,6 +111,7 @@ def test_a_huge_first_step_on_a_loss_with_a_bounded_gradient():
     assert batch.num_grad.max() < 3 * batch.num_grad.min()
 
 
+@pytest.mark.slow(after=1)
 @each_dtype
 def test_defaults_know_no_units(dtype):
     A, b = (array.astype(dtype) for array in regression())
@@ -121,6 +127,7 @@ def test_defaults_know_no_units(dtype):
         assert abs(sol.num_grad - plain.num_grad) <= 0.3 * plain.num_grad
 
 
+@pytest.mark.slow(after=1)
 @each_dtype
 @pytest.mark.parametrize("proximal", [None, prox.L1(0.5)], ids=["smooth", "lasso"])
 def test_a_warm_start_at_the_solution_ends_at_once(proximal, dtype):
@@ -140,6 +147,7 @@ def test_a_far_start_does_not_loosen_the_default_tolerance():
     np.testing.assert_allclose(adasafe.solve(f, np.array([60.0, 1.0])).x, np.log(2), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_stiff_direction_does_not_loosen_the_default_tolerance():
     x0 = np.array([101, 0], "float32")
     f = lambda x, curvature: 500 * (x[0] - 100) ** 2 + curvature * x[1] ** 2 / 2 - x[1]
@@ -158,6 +166,7 @@ def test_a_stiff_direction_does_not_loosen_the_default_tolerance():
         np.testing.assert_allclose(run().x, expected, atol=1e-5)
 
 
+@pytest.mark.slow(after=1)
 @each_dtype
 def test_an_unreachable_tolerance_stalls_soon_at_the_best_point(dtype):
     A, b = (array.astype(dtype) for array in regression())
@@ -180,6 +189,7 @@ def test_running_out_of_iterations_returns_the_best_point():
     assert np.linalg.norm(A.T @ (A @ sol.x - b)) == pytest.approx(sol.residual)
 
 
+@pytest.mark.slow(after=1)
 @each_dtype
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_an_unbounded_problem_never_converges(tol, dtype):
@@ -194,6 +204,7 @@ def test_an_unbounded_problem_never_converges(tol, dtype):
         assert np.isfinite(sol.x).all()
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.unoptimised
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_linear_fall_along_a_stiff_valley_never_converges(dtype):
@@ -244,6 +255,7 @@ def quadratic(x, curvature, slope):
     return jnp.sum(curvature * x**2 / 2 + slope * x)
 
 
+@pytest.mark.slow
 @each_rule
 def test_degenerate_steps(rule):
     for x0, curvature, slope, expected in [
@@ -262,6 +274,7 @@ def test_degenerate_steps(rule):
         assert sol.num_iter < 200
 
 
+@pytest.mark.slow
 @each_dtype
 def test_a_linear_f_over_the_simplex(dtype):
     args = 0.0, np.array([0.3, 0.1, 0.2], dtype)
@@ -276,6 +289,7 @@ def test_zero_is_optimal_for_a_large_strength():
     assert sol.num_iter == 2  # a step, and a Newton step that finds nothing
 
 
+@pytest.mark.slow
 @pytest.mark.unoptimised
 def test_the_minimiser_of_an_entropy_lies_near_the_edge_of_its_domain():
     cost = np.array([0.0, 2.0, 5.0])

@@ -20,6 +20,7 @@ UNOPTIMISED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", ["auto", "explicit"])
 def test_on_four_devices(axes):
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
@@ -48,6 +49,7 @@ def isolated(script, *args):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_answer_of_one(tmp_path):
     launch = '"$1" examples/distributed.py --processes 2 --save "$2" --process'
     result = isolated(f"{launch} 1 & {launch} 0 && wait $!", str(tmp_path / "x.npy"))
@@ -58,6 +60,7 @@ def test_two_processes_give_the_answer_of_one(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "x.npy"), peer.coef_, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_every_loss_on_arrays_that_span_processes():
     launch = '"$1" tests/on_two_processes.py'
     result = isolated(f"{launch} 1 & {launch} 0 && wait $!")
@@ -80,6 +83,7 @@ distributed.main(["--processes", "2", "--process", sys.argv[1], "--timeout", "10
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", [0, 1], ids=["coordinator", "worker"])
 def test_when_one_process_dies_the_other_fails(victim):
     # A survivor that hung would trip the timeout of `isolated`.

@@ -45,6 +45,7 @@ def test_lasso_with_a_free_intercept_agrees_with_scikit_learn():
     chex.assert_trees_all_close(sol.x, (peer.coef_, peer.intercept_), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_logistic_regression_agrees_with_scikit_learn():
     A, y = load_breast_cancer(return_X_y=True)
     A = scale(A)
@@ -55,6 +56,7 @@ def test_logistic_regression_agrees_with_scikit_learn():
     np.testing.assert_allclose(sol.x, peer.set_params(random_state=0).fit(A, y).coef_[0], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_pytree_with_a_prox_for_each_part():
     target = {"a": np.array([3.0, -0.5]), "b": [np.array([[0.9, 0.5]]), 2.0], "c": np.zeros((0, 3))}
     f = lambda x: sum(jax.tree.leaves(jax.tree.map(distance, x, target)))
@@ -69,6 +71,7 @@ def test_a_pytree_with_a_prox_for_each_part():
     assert sol.objective == pytest.approx(f(expected) + 2 + 0.0625)  # the callable has no value
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
     ("x0", "data", "dtype"),
     [
@@ -85,6 +88,7 @@ def test_the_dtype_of_x_is_kept(x0, data, dtype):
     np.testing.assert_allclose(sol.x, np.full(np.shape(x0), 4.0), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rule", [*compiled_together(ADAPTIVE_RULES), rules.Fixed(0.5)], ids=rule_name
 )
@@ -98,6 +102,7 @@ def test_mixed_leaves_are_clean_under_strict_promotion_and_debug_nans(rule):
     chex.assert_trees_all_close(sol.x, jax.tree.map(lambda leaf: leaf + 1.5, x0), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_no_intermediate_value_is_nan():
     # Without jit, debug_nans looks at every operation rather than at the results alone.
     with jax.disable_jit(), jax.debug_nans():
@@ -128,6 +133,7 @@ def test_static_arguments_and_aux():
     np.testing.assert_allclose(sol.aux["error"], [0, 0, 0, -1], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_inside_scan_with_closed_over_tracers():
     @jax.jit
     def chain(targets):

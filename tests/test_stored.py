@@ -41,6 +41,7 @@ def train(params, state, rule=None):
     return optax.apply_updates(params, updates), state
 
 
+@pytest.mark.slow(after=3)
 @pytest.mark.parametrize("name", STORED["states"])
 def test_a_state_gives_the_same_next_iterates(name):
     entry = STORED["states"][name]

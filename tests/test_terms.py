@@ -33,6 +33,7 @@ def assert_solved(problem, solution, accuracy):
     assert_allclose(problem.variable.value, x, atol=accuracy**0.5)
 
 
+@pytest.mark.slow(after=2)
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_against_cvxpy(name):
     problem = PROBLEMS[name]()
@@ -45,6 +46,7 @@ def with_a_dense_matrix(problem, order):
     return problem._replace(terms=[Term(problem.terms[0].prox, matrix)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "is_dense"), [(2, True), (3, True), (3, False)])
 def test_a_given_tol_costs_about_what_the_default_does(order, is_dense):
     problem = term_problems.trend_filter(order)
@@ -56,6 +58,7 @@ def test_a_given_tol_costs_about_what_the_default_does(order, is_dense):
     assert solution.num_grad < 2 * default.num_grad
 
 
+@pytest.mark.slow(after=1)
 @pytest.mark.parametrize("name", ["portfolio", "hinge-loss SVM", "trend filter, order 1"])
 def test_in_float32(name):
     with jax.enable_x64(False):
@@ -63,6 +66,7 @@ def test_in_float32(name):
             assert_solved(problem, jax.device_get(problem.solve()), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "accuracy"), [("float32", 1e-4), ("float64", 2e-8)])
 def test_a_linear_trend_whose_band_is_hidden(dtype, accuracy):
     with jax.enable_x64(dtype == "float64"):
@@ -71,6 +75,7 @@ def test_a_linear_trend_whose_band_is_hidden(dtype, accuracy):
             assert_solved(problem, jax.device_get(problem.solve()), accuracy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_dense", [True, False])
 def test_float32_says_when_rounding_x_alone_spoils_the_objective(is_dense):
     with jax.enable_x64(False), pytest.warns(ConvergenceWarning, match="STALLED.*float64"):
@@ -81,6 +86,7 @@ def test_float32_says_when_rounding_x_alone_spoils_the_objective(is_dense):
     assert_allclose(solution.x, x, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_least_absolute_deviations_on_raw_columns_in_any_units(dtype, rng):
     Z = rng.standard_normal((150, 4))
@@ -125,6 +131,7 @@ def polytope(request):
     return Polytope(request.param)
 
 
+@pytest.mark.slow(after=1)
 def test_the_duals_are_the_multipliers_whatever_the_scales_of_the_rows(polytope):
     work = []
     for rows in (1.0, 1e-6, 1e6, np.logspace(-4, 4, 12)):
@@ -203,6 +210,7 @@ def test_an_f_that_is_defined_only_where_g_allows():
     assert_allclose([*solution.x, values @ solution.x], [*expected, 1.2], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_complex_unknowns_in_a_pytree_with_a_unitary_operator(rng):
     target = rng.standard_normal(16) + 1j * rng.standard_normal(16)
     f = lambda x: distance(x["signal"], target) + (x["level"] - 2) ** 2
@@ -213,6 +221,7 @@ def test_complex_unknowns_in_a_pytree_with_a_unitary_operator(rng):
     assert_allclose([*solution.x["signal"], solution.x["level"]], [*expected, 1], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_total_variation_along_one_axis_is_the_exact_prox(rng):
     image = rng.standard_normal((5, 7))
     term = Term.total_variation(0.3, axes=0, isotropic=False)
@@ -259,6 +268,7 @@ def test_mistakes(options, message):
         adasafe.solve(jnp.sum, np.zeros(3), **options())
 
 
+@pytest.mark.slow
 def test_an_export_with_a_symbolic_length(rng):
     term, shape = Term.total_variation(0.3), jax.export.symbolic_shape("n", constraints=["n >= 2"])
     fit = jax.jit(lambda y: adasafe.solve(distance, 0 * y, terms=[term], args=(y,)).x)

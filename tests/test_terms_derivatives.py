@@ -14,6 +14,7 @@ pytestmark = pytest.mark.unoptimised
 rng = np.random.default_rng(0)
 
 
+@pytest.mark.slow
 def test_the_parameters_of_f_g_h_and_the_operator():
     """Total variation on a grid has cycles, so its multipliers are not unique."""
     image = rng.standard_normal((4, 4)) + 2 * np.eye(4)

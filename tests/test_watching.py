@@ -34,6 +34,7 @@ def test_one_bar_for_each_jitted_run(capsys):
         assert f"residual={sol.residual:.2e}, stepsize={sol.stepsize:.2e}" in bar
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(100,), (4, 25)])
 def test_one_bar_for_a_batch(shape, capsys):
     run = lambda strength: fit(strength, progress=True)
@@ -44,6 +45,7 @@ def test_one_bar_for_a_batch(shape, capsys):
     assert "100/100" in bar
 
 
+@pytest.mark.slow
 def test_a_bar_does_not_hinder_grad(capsys):
     gradient = lambda progress: jax.grad(lambda s: fit(s, progress=progress).x.sum())(1.0)
     assert gradient(True) == pytest.approx(gradient(False))
@@ -54,6 +56,7 @@ def test_no_callback_unless_asked():
     assert "callback" not in jax.jit(fit).lower(1.0).as_text()
 
 
+@pytest.mark.slow
 def test_the_convergence_plot_shows_the_traces():
     long = fit(0.1, trace=True, rule=rules.Safeguard(rules.BBLong()))
     batch = jax.vmap(lambda strength: fit(strength, trace=True))(np.array([0.1, 1.0]))

@@ -171,6 +171,7 @@ def test_on_a_jax_where_we_ask_for_no_single_kernel(patched):
     assert "xla_cpu_small_call" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.unoptimised
 def test_an_accelerator_gets_batched_products_and_no_loop_over_instances(patched, monkeypatch):
     patched("on_cpu", lambda: False)

@@ -30,7 +30,6 @@ from adasafe._method.walk import LEAP
 Pair = tuple[Vector, Vector]
 
 
-
 class Site(NamedTuple):
     """What a solve knows of its solution. None of it has a derivative."""
 

@@ -63,6 +63,7 @@ def test_like_stepsizes_give_the_ordinary_map(name):
             assert_allclose(apply(g, point, np.full(N, 0.3)), g(point, 0.3), atol=1e-13)
 
 
+@pytest.mark.slow(after=3)
 @each_prox
 def test_derivatives_match_differences(name):
     v, stepsizes = next(inputs(decades=2, count=1))
