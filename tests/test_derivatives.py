@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LassoLars
 
 import adasafe
 from adasafe import prox
@@ -64,6 +65,22 @@ def test_second_derivatives_of_a_logistic_fit(second):
     point, value = np.array([0.05, 0.1]), jax.jit(loss)
     expected = finite_difference(lambda p: finite_difference(value, p, 1e-5), point, 1e-4)
     assert_allclose(jax.jit(second(loss))(point), expected, rtol=1e-3)
+
+
+@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_where_little_varies(outer):
+    def losses(strength):
+        f = lambda x: distance(A[:, :6] @ x[0] + x[1], b)
+        w = adasafe.solve(f, (np.zeros(6), 0.0), (prox.L1(strength), None)).x[0]
+        return w @ w, w.sum()
+
+    centred = A[:, :6] - A[:, :6].mean(axis=0)
+    w = LassoLars(1 / len(b)).fit(A[:, :6], b).coef_
+    slope = np.linalg.solve(centred[:, w != 0].T @ centred[:, w != 0], np.sign(w[w != 0]))
+    for index, expected in enumerate([2 * slope @ slope, 0]):
+        second = outer(jax.grad(lambda strength, i=index: losses(strength)[i]))
+        assert jax.jit(second)(1.0) == pytest.approx(expected)
 
 
 @pytest.mark.slow(after=1)

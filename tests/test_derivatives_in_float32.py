@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LassoLars
 
 import adasafe
-from adasafe import prox
+from adasafe import losses, prox
 from benchmarks.problems import least_squares
 from benchmarks.raw_problems import Kind, draw
 from tests.test_derivatives import A, b, lasso_derivatives
@@ -41,12 +41,14 @@ def norm(w, strength):
 
 @pytest.mark.slow(after=1)
 @pytest.mark.parametrize(
-    ("make", "closed_form"), [(prox.Ridge, ridge), (prox.L2, norm)], ids=["ridge", "norm"]
+    ("make", "closed_form", "tol"),
+    [(prox.Ridge, ridge, None), (prox.L2, norm, None), (prox.L2, norm, 1e-6)],
+    ids=["ridge", "norm", "a tol out of reach"],
 )
-def test_the_targets_and_the_strength_on_wide_raw_columns(make, closed_form):
+def test_the_targets_and_the_strength_on_wide_raw_columns(make, closed_form, tol):
     def fit(strength, X, y):
         f = lambda x: least_squares(x[0], X, y - x[1])
-        return adasafe.solve(f, (np.zeros(X.shape[1]), 0.0), (make(strength), None)).x[0]
+        return adasafe.solve(f, (np.zeros(X.shape[1]), 0.0), (make(strength), None), tol=tol).x[0]
 
     @jax.jit
     def derivatives(strength, X, y, change):
@@ -73,3 +75,22 @@ def test_the_targets_and_the_strength_on_wide_raw_columns(make, closed_form):
             (reverse[1], (X[0] - X[1]) @ inverse @ centred.T),
         ):
             assert np.linalg.norm(got - expected) < 0.01 * np.linalg.norm(expected), seed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("built_in", [False, True])
+def test_a_tol_out_of_reach_does_not_blur_the_support(built_in):
+    def fit(strength, X, y):
+        plain = lambda x: least_squares(x[0], X, y - x[1])
+        f = losses.LeastSquares(X, y, intercept=True) if built_in else plain
+        return adasafe.solve(f, (np.zeros(X.shape[1]), 0.0), (prox.L1(strength), None), tol=1e-6).x
+
+    slope = jax.jit(jax.jacfwd(fit))
+    for seed in range(30):
+        problem = draw(seed, Kind("squares", "l1", "wide", "float32"))
+        model, w = problem.model, problem.reference.w
+        with jax.enable_x64(False):
+            got = np.asarray(slope(float(model.penalty.l1), model.A, model.b)[0])
+        centred = model.A - model.A.mean(axis=0)
+        expected = -np.linalg.pinv(centred[:, w != 0].T, rcond=1e-13) @ np.sign(w[w != 0])
+        assert np.linalg.norm(centred @ got - expected) < 0.01 * np.linalg.norm(expected), seed

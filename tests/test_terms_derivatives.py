@@ -47,3 +47,14 @@ def test_a_batch_of_forward_derivatives_of_a_linear_program_in_float32():
     for b, x, slope in zip(targets, np.asarray(xs), slopes, strict=True):
         rows = np.argsort(abs(A @ x - b))[:3]
         assert_allclose(slope, np.linalg.solve(A[rows], rows), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_second_derivative():
+    def energy(strength):
+        term = Term(prox.L1(strength), jnp.diff)
+        x = adasafe.solve(distance, np.zeros(3), terms=[term], args=(np.array([0.0, 0.1, 5]),)).x
+        return x @ x
+
+    # The first two entries are fused, and rise by half of what the last falls.
+    assert jax.jit(jax.hessian(energy))(1.0) == pytest.approx(2 * (2 * 0.5**2 + 1), rel=1e-6)

@@ -62,7 +62,7 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
         left = jnp.where(first.status == stopping.RUNNING, settings.max_iter - first.num_iter, 0)
         rest = general.minimise(problem, first.x, settings._replace(max_iter=left))[0]
         rest = driver.after(first, rest)
-        return tree.where(left > 0, rest, first._replace(anchor=rest.anchor and first.anchor)), None
+        return tree.where(left > 0, rest, first), None
 
     return Route(both, run=loop.in_double)
 
@@ -102,7 +102,7 @@ class _General(NamedTuple):
             max_iter=settings.max_iter - first.num_iter,
         )
         rest = judge.minimise(problem, problem.evaluate(centring.back(first.x)), settings)
-        return driver.after(first, rest), None
+        return driver.after(first, rest)._replace(anchor=first.anchor), None
 
 
 class _Fast(NamedTuple):

@@ -13,6 +13,7 @@ from adasafe._method.curvature import Curvature
 from adasafe._method.detour import Detour, Journey
 from adasafe._method.driver import Outcome, Settings, State
 from adasafe._method.envelope import tied_parts
+from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
 from adasafe._method.stopping import CONVERGED, has_ended
@@ -36,11 +37,15 @@ def minimise(
     run = _run(plan, run, guard, bar)
 
     state, outcome = run.state, driver.outcome(run.state)._replace(metric=run.memory.metric.leaves)
+    point, anchor = lower(problem, run)
     if settings.tol is not None:
-        return outcome
+        # For derivatives. After a verdict the iteration only stirs the rounding, and a run that
+        # needed no Newton step is easy enough for −∇f.
+        anchor = tree.where(run.concluded, run.lowest[1], anchor)
+        rough = Anchor(anchor.x, -Vector(point.grad), 1 / curvature.coarsen(run.memory.metric))
+        return outcome._replace(anchor=tree.where(run.memory.products > 0, anchor, rough))
     status = flight.checked(problem, state.iterate.point, run.anchor, state.monitor)
     # A residual says little here. Newton steps lower the objective, so the best point is the last.
-    point, anchor = lower(problem, run)
     residual = anchor.residual(Vector(point.grad))
     residual = jnp.where(state.num_iter > 0, residual, jnp.inf)
     tol = jnp.where(status == CONVERGED, residual, 0)

@@ -18,6 +18,7 @@ from jax import Array
 
 from adasafe._jax import cache, sharding, tree
 from adasafe._jax.closure import Hoisted, frozen, hoist, jvp_of_varied
+from adasafe._jax.linear_solve import linear_solve
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method import one_face, scaling
@@ -28,6 +29,8 @@ from adasafe._method.problem import Problem
 from adasafe._method.walk import LEAP
 
 Pair = tuple[Vector, Vector]
+
+LONGEST = 1e5  # times the stepsizes that the metric implies; what J leaks grows with them
 
 
 class Site(NamedTuple):
@@ -83,19 +86,11 @@ def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> P
     def solver(transposed: bool) -> PyTree:
         return lambda _, given: cache.call(_response, site, metric, anchor, given, transposed)
 
-    change = tied(jvp_of_varied(right_side, equation, tangents[1]))
-    return x, jax.lax.custom_linear_solve(system, change, solver(False), solver(True))[0]
+    change = jvp_of_varied(right_side, equation, tangents[1])
+    return x, linear_solve(system, x, change, solver(False), solver(True))[0]
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
-
-
-def tied(change: PyTree) -> PyTree:
-    """JAX transposes a linear solve only if each leaf depends on the tangent: add a 0 that does."""
-    if len(jax.tree.leaves(change)) == 1:
-        return change
-    zero = tree.total(jax.tree.map(lambda leaf: jnp.where(False, jnp.real(leaf), 0), change))
-    return jax.tree.map(lambda leaf: leaf + tree.like(zero, leaf), change)
 
 
 def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor]:
@@ -111,12 +106,11 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor]:
     metric = sharding.vary_like(metric, x)
     seed = jnp.zeros((), jnp.int32)
     metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, site.solved)
-    is_convex = site.problem.prox.is_convex
+    anchor = site.anchor or Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
+    anchor = anchor._replace(x=x)
+    if site.problem.prox.is_convex:
+        return metric, _lengthened(curvature, metric, anchor)
     if site.anchor is not None:
-        anchor = site.anchor._replace(x=x)
-        return metric, _lengthened(curvature, metric, anchor) if is_convex else anchor
-    anchor = Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
-    if is_convex:
         return metric, anchor
     near = tree.epsilon(x) ** 0.25 * x.norm(metric)  # x is a fixed point of short steps only
     end = one_face.step_within(curvature, metric, near, x, anchor.subgradient)
@@ -134,7 +128,7 @@ def _lengthened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:
         _, subgradient, stepsizes = old = carry[0]
         size, pull = x.dual_norm(stepsizes), subgradient.norm(stepsizes)
         room = tree.ratio(size, pull, LEAP)  # a longer step than x itself adds no digits
-        factor = jnp.clip(jnp.minimum(LEAP / tree.least(stepsizes * metric), room), 1, LEAP)
+        factor = jnp.clip(jnp.minimum(LONGEST / tree.least(stepsizes * metric), room), 1, LEAP)
         longer = stepsizes * factor
         z = x + subgradient * longer
         end = curvature.prox(z, longer)

@@ -13,6 +13,7 @@ from jax import Array
 
 from adasafe._jax import sharding, tree
 from adasafe._jax.closure import Hoisted, frozen, hoist, jvp_of_varied
+from adasafe._jax.linear_solve import linear_solve
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method import implicit
@@ -46,7 +47,7 @@ def _fixed_point(y: Vector, mapping: Hoisted) -> Vector:
 
 def _fixed_point_jvp(primals: tuple[Vector, Hoisted], tangents: PyTree) -> PyTree:
     y, mapping = _fixed_point(*primals), primals[1]
-    change = implicit.tied(jvp_of_varied(lambda moved: moved(y), mapping, tangents[1]))
+    change = jvp_of_varied(lambda moved: moved(y), mapping, tangents[1])
     jacobian = jax.linearize(mapping, y)[1]
 
     def transposed(system: Linear, c: Vector) -> Vector:  # JAX transposes without conjugating
@@ -54,9 +55,7 @@ def _fixed_point_jvp(primals: tuple[Vector, Hoisted], tangents: PyTree) -> PyTre
             lambda d: system(d.map(jnp.conj)).map(jnp.conj), c.map(jnp.conj)
         ).map(jnp.conj)
 
-    return y, jax.lax.custom_linear_solve(
-        lambda d: d - jacobian(d), change, _conjugate_gradients, transposed
-    )
+    return y, linear_solve(lambda d: d - jacobian(d), y, change, _conjugate_gradients, transposed)
 
 
 _fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)

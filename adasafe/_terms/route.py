@@ -46,7 +46,6 @@ def minimise(
         # The iteration can leave f's domain; the rounds cannot start outside it.
         is_inside = jnp.isfinite(problem.f(now.outcome.x)[0])
         outcome = now.outcome._replace(x=tree.where(is_inside, now.outcome.x, x))
-        outcome = outcome if settings.tol is None else outcome._replace(anchor=None)
         lagrangian = Lagrangian(problem, terms, now.duals, now.weights)
         return rounds.finish(lagrangian, outcome, now.verdict, settings)
 
