@@ -39,11 +39,12 @@ def minimise(
     state, outcome = run.state, driver.outcome(run.state)._replace(metric=run.memory.metric.leaves)
     point, anchor = lower(problem, run)
     if settings.tol is not None:
-        # For derivatives. After a verdict the iteration only stirs the rounding, and a run that
-        # needed no Newton step is easy enough for −∇f.
+        # For derivatives. After a verdict, the iteration only stirs the rounding.
         anchor = tree.where(run.concluded, run.lowest[1], anchor)
-        rough = Anchor(anchor.x, -Vector(point.grad), 1 / curvature.coarsen(run.memory.metric))
-        return outcome._replace(anchor=tree.where(run.memory.products > 0, anchor, rough))
+        if problem.prox.is_convex:  # the lead-in may have done it all, and leaves no anchor
+            rough = Anchor(anchor.x, -Vector(point.grad), 1 / curvature.coarsen(run.memory.metric))
+            anchor = tree.where(run.memory.products > 0, anchor, rough)
+        return outcome._replace(anchor=anchor)
     status = flight.checked(problem, state.iterate.point, run.anchor, state.monitor)
     # A residual says little here. Newton steps lower the objective, so the best point is the last.
     residual = anchor.residual(Vector(point.grad))
