@@ -44,6 +44,7 @@ class FaceSystem(NamedTuple):
     face: Face
     hessian: Linear
     metric: Vector
+    evenness: Array  # the least ratio of a coordinate's curvature to that behind its stepsize
 
     def solve(self, r: Vector, start: Vector, wanted: Array) -> tuple[Vector, Vector, Array]:
         """The d = start + p, with p along the face, for which Hd + Gp = r along the face.
@@ -93,6 +94,8 @@ class FaceSystem(NamedTuple):
         face, eps = self.face, tree.epsilon(r)
         # The diagonal preconditioner serves a face poorly if that mixes unlike scales.
         most_steps = (1000 + 100 * tree.size(r)) * (1 if self._is_diagonal else 10)
+        # A shared stepsize puts rounding on the stiff coordinates, and the rest lies beneath that.
+        goal = GOAL * jnp.maximum(self.evenness, eps)
 
         def step(progress: _Progress) -> _Progress:
             now = progress.last
@@ -110,7 +113,7 @@ class FaceSystem(NamedTuple):
             levelled = is_faint & (new.steps > 1.5 * best.steps)
             # On a singular system, what the first pass leaves is rounding that no step removes.
             levelled |= (earlier_steps > 0) & (new.steps > 4 * (best.steps + earlier_steps))
-            unfinished = (search.size > GOAL) & (new.steps < most_steps)
+            unfinished = (search.size > goal) & (new.steps < most_steps)
             return _Progress(new, best, ~stuck & unfinished & ~levelled)
 
         start = _Iterate(r.zeros(), r.zeros(), face.search(r), jnp.zeros_like(earlier_steps))

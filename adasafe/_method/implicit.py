@@ -144,7 +144,7 @@ def _response(site: Site, metric: Vector, anchor: Anchor, given: Pair, transpose
     curvature = Curvature.of(site.problem, x.leaves)
     hessian = curvature.hessian(site.problem.evaluate(x.leaves), metric)
     face = Face.at(curvature, x + subgradient * gamma, gamma, metric)
-    system = FaceSystem(face, hessian, metric)
+    system = FaceSystem(face, hessian, metric, tree.least(metric / curvature.coarsen(metric)))
 
     def fixed(v: Vector) -> Vector:
         return v - face.jacobian(v)
