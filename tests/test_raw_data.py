@@ -209,6 +209,25 @@ def test_separable_data_however_the_loss_rounds():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "rows"), [("float32", 30_000), ("float64", 400)])
+def test_separable_data_where_the_gradient_cancels_before_the_loss_has_vanished(dtype, rows):
+    """The gradient is a difference of two sums over the rows, which rounds to zero early."""
+
+    def fit(X, start):
+        f = lambda w: jnp.sum(jnp.logaddexp(0, X @ w) - (X.sum(axis=1) > 0) * (X @ w))
+        return adasafe.solve(f, start, max_iter=1000)
+
+    tables = np.random.default_rng(0).standard_normal((12, rows, 3)).astype(dtype)
+    with jax.enable_x64(dtype == "float64"):
+        run = jax.jit(fit)
+        cold = [run(X, jnp.zeros(3, dtype)) for X in tables]
+        warm = [run(X, sol.x) for X, sol in zip(tables, cold, strict=True)]
+    statuses = [int(sol.status) for sol in cold + warm]
+    assert Status.NONFINITE in statuses
+    assert Status.CONVERGED not in statuses
+
+
+@pytest.mark.slow
 def test_a_loss_that_vanishes_at_its_minimiser_converges():
     signs = np.sign(Z[:, 0] + Z[:, 1])
 

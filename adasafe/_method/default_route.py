@@ -45,7 +45,7 @@ def minimise(
             rough = Anchor(anchor.x, -Vector(point.grad), 1 / curvature.coarsen(run.memory.metric))
             anchor = tree.where(run.memory.products > 0, anchor, rough)
         return outcome._replace(anchor=anchor)
-    status = flight.checked(problem, state.iterate.point, run.anchor, state.monitor)
+    status = flight.checked(problem, run, state.monitor.start_value, is_last=True)
     # A residual says little here. Newton steps lower the objective, so the best point is the last.
     residual = anchor.residual(Vector(point.grad))
     residual = jnp.where(state.num_iter > 0, residual, jnp.inf)

@@ -7,38 +7,49 @@ from jax import Array
 
 from adasafe._jax import sharding, tree
 from adasafe._jax.vector import Vector
+from adasafe._method.accelerate import Run
 from adasafe._method.face import Anchor
-from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import NONFINITE, Monitor, has_ended
+from adasafe._method.stopping import CONVERGED, NOISE_ULPS, NONFINITE, STALLED, has_ended
 
-NEAREST, FARTHEST = 2.0**-20, 2.0  # the multiples of x between which f is looked at
+NEAREST, FARTHEST = 2.0**-20, 8.0  # the multiples of x between which f is looked at
 BISECTIONS = 11  # find a multiple to 1%
 SHARES = (0.2, 0.4, 0.6)  # of the way to where f has vanished; any farther, it is mostly rounding
 PLUNGE = 0.01  # the share of f by which f + g falls again, from x to 2x, if it is unbounded
 
 
-def checked(problem: Problem, point: Point, anchor: Anchor, monitor: Monitor) -> Array:
-    """The status, made NONFINITE if f fades away or plunges along the ray through x."""
+def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Array:
+    """The status, unless f fades away, plunges or still falls along the ray through x.
+
+    The last point of a solve is examined even if the iterations ran out, as they do in rounding.
+    """
+    point, anchor, status = run.state.iterate.point, run.anchor, run.state.status
+    value, eps = point.value, tree.epsilon(point.x)
 
     def rise(multiple: Array) -> Array:
-        there = problem.prox((anchor.x * multiple).leaves, tree.epsilon(point.x) ** 2)
-        return tree.like(problem.f(tree.cast(there, point.x))[0], point.value) - point.value
+        there = problem.prox((anchor.x * multiple).leaves, eps**2)
+        return tree.like(problem.f(tree.cast(there, point.x))[0], value) - value
 
     # Far enough along a linear fall, rounding x outweighs any step, and the Newton test is blind.
-    of_g, steep = anchor.subgradient @ anchor.x, PLUNGE * point.value
-    is_deep = tree.epsilon(point.x) ** 0.5 * point.value < -jnp.abs(monitor.start_value)
-    slopes = has_ended(monitor.status) & is_deep & (Vector(point.grad) @ anchor.x + of_g < steep)
-    suspect = is_suspect(anchor, monitor.status, point.value, monitor.start_value)
+    of_g, steep = anchor.subgradient @ anchor.x, PLUNGE * value
+    is_deep = eps**0.5 * value < -jnp.abs(start_value)
+    slopes = has_ended(status) & is_deep & (Vector(point.grad) @ anchor.x + of_g < steep)
+    # A warm start says nothing of f's scale, but the curvature does.
+    scale = jnp.maximum(jnp.abs(start_value), run.evidence.size**2)
+    suspect = (has_ended(status) | is_last) & is_suspect(anchor, value, scale)
     rises = _rises(rise, suspect | slopes, anchor)
     flees = (suspect & _fade(rises, anchor)) | (slopes & (rises[1] + of_g < steep))
-    return jnp.where(flees, NONFINITE, monitor.status)
+    # A gradient that has rounded to zero passes the Newton test, whatever f has left to lose.
+    behind, ahead = rises[0], -rises[1]
+    falls = (NOISE_ULPS * eps * behind < ahead) & (ahead <= value) & (value < eps**0.25 * behind)
+    status = jnp.where(falls & (status == CONVERGED), STALLED, status)
+    return jnp.where(flees, NONFINITE, status)
 
 
-def is_suspect(anchor: Anchor, status: Array, value: Array, start_value: Array) -> Array:
-    """Whether a solve ended where f has all but vanished, and g does not hold x back."""
-    vanished = jnp.abs(value) <= tree.epsilon(anchor.x) ** 0.5 * jnp.abs(start_value)
-    return has_ended(status) & vanished & (anchor.subgradient @ anchor.x <= 0)
+def is_suspect(anchor: Anchor, value: Array, scale: Array) -> Array:
+    """Whether f has all but vanished, and g does not hold x back."""
+    vanished = jnp.abs(value) <= tree.epsilon(anchor.x) ** 0.5 * jnp.abs(scale)
+    return vanished & (anchor.subgradient @ anchor.x <= 0)
 
 
 def fades(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Array:
@@ -51,27 +62,28 @@ def fades(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Arr
 
 
 def _rises(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Array:
-    """At the planned multiples. x may lie far past the end of a fall, which is found first."""
+    """At the planned multiples. The end of a fall is found first, on either side of x."""
     eps, dtype = tree.epsilon(anchor.x), tree.real_dtype(anchor.x)
-    plan = jnp.array([NEAREST, FARTHEST, *[0] * BISECTIONS, *SHARES], dtype)
+    plan = jnp.array([NEAREST, 2, FARTHEST, *[0] * BISECTIONS, *SHARES], dtype)
 
     def look(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         index, rises, low, high = carry
         bisects, middle = plan[index] == 0, jnp.sqrt(low * high)
-        found = rise(jnp.where(bisects, middle, plan[index] * high))
-        vanished = found <= eps / 100 * rises[0]
+        is_share = index >= len(plan) - len(SHARES)
+        found = rise(jnp.where(bisects, middle, plan[index] * jnp.where(is_share, high, 1)))
+        vanished = found - rises[2] <= eps / 100 * rises[0]
         low, high = tree.where(vanished, (low, middle), (middle, high))
         return index + 1, rises.at[index].set(found), *tree.where(bisects, (low, high), carry[2:])
 
     def running(carry: tuple[Array, ...]) -> Array:
         return suspect & (carry[0] < len(plan)) & (carry[1][1] <= 0)  # f must not rise beyond x
 
-    index, high = jnp.zeros((), jnp.int32), jnp.ones((), dtype)
-    first: tuple[Array, ...] = index, jnp.zeros_like(plan), plan[0], high
+    first: tuple[Array, ...] = jnp.zeros((), jnp.int32), jnp.zeros_like(plan), plan[0], plan[2]
     return sharding.while_loop(running, look, sharding.vary_like(first, anchor))[1]
 
 
 def _fade(rises: Array, anchor: Anchor) -> Array:
-    earlier, later = tree.ratio(rises[-3], rises[-2]), tree.ratio(rises[-2], rises[-1])
-    explains_the_end = rises[-1] < 10 * tree.epsilon(anchor.x) * rises[0] * later**2
-    return (later > 6) & (later < 1.4 * earlier) & explains_the_end
+    left = rises - rises[2]  # of the fall
+    earlier, later = tree.ratio(left[-3], left[-2]), tree.ratio(left[-2], left[-1])
+    explains_the_end = left[-1] < 10 * tree.epsilon(anchor.x) * left[0] * later**2
+    return (left[1] >= 0) & (later > 6) & (later < 1.4 * earlier) & explains_the_end

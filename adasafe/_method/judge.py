@@ -80,8 +80,7 @@ def _judged(problem: Problem, state: State, wanted: Array) -> State:
     copy = accelerate.begin(driver.begin(state.iterate.point, settings), judging=True, steps=1)
     run = sharding.while_loop(running, plan.turn, copy)
     found, stalled = so_far(run), monitor.status == STALLED
-    ending = run.state.monitor._replace(start_value=monitor.start_value)
-    status = flight.checked(problem, run.state.iterate.point, run.anchor, ending)
+    status = flight.checked(problem, run, monitor.start_value, is_last=False)
     close = stopping.is_close(found, accuracy.x, accuracy.gap)
     final = stalled | (state.residual == 0)
     solved = (status == CONVERGED) & (close | (final & stopping.is_close_enough(found, accuracy)))
