@@ -223,6 +223,7 @@ print(hashlib.sha256(text.encode()).hexdigest())
 """
 
 
+@pytest.mark.slow
 def test_every_process_lowers_the_same_program():
     def digest(seed):
         env = os.environ | {"PYTHONHASHSEED": str(seed)}

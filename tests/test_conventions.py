@@ -94,6 +94,7 @@ def test_no_tracer_leaks():
         assert_allclose(jax.jit(jax.vmap(jax.grad(fit)))(jnp.array([1.0, 2.0])), 2)
 
 
+@pytest.mark.slow
 def test_results_and_states_can_be_exported():
     def fit(target):
         f = lambda x: distance(x, target)

@@ -43,7 +43,7 @@ def fit(g, A, b, like):
     return adasafe.solve(lambda x: least_squares(x.ravel(), A, b), jnp.zeros_like(like), g)
 
 
-@pytest.mark.slow(after=1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("g", "draw"), [(prox.GroupLasso(STRENGTH, GROUPS), groups), (prox.Nuclear(STRENGTH), low_rank)]
 )

@@ -51,7 +51,7 @@ def test_grad_and_vmap_in_either_order():
     )
 
 
-@pytest.mark.slow(after=1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "second",
     [jax.hessian, lambda f: jax.jacrev(jax.jacrev(f)), lambda f: jax.jacfwd(jax.jacfwd(f))],
@@ -67,7 +67,7 @@ def test_second_derivatives_of_a_logistic_fit(second):
     assert_allclose(jax.jit(second(loss))(point), expected, rtol=1e-3)
 
 
-@pytest.mark.slow(after=1)
+@pytest.mark.slow
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_second_derivatives_where_little_varies(outer):
     def losses(strength):

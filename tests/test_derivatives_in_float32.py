@@ -39,7 +39,7 @@ def norm(w, strength):
     return strength / length * (np.eye(len(w)) - np.outer(w, w) / length**2), w / length
 
 
-@pytest.mark.slow(after=1)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "closed_form", "tol"),
     [(prox.Ridge, ridge, None), (prox.L2, norm, None), (prox.L2, norm, 1e-6)],

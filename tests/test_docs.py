@@ -33,6 +33,7 @@ def test_the_examples_of_a_page(page):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_the_examples_in_docstrings():
     modules = pkgutil.walk_packages(adasafe.__path__, "adasafe.")
     with jax.enable_x64(False):

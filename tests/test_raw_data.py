@@ -282,6 +282,7 @@ def test_the_hardest_of_the_stress_run(kind, seeds):
         assert verdict.status == Status.CONVERGED and verdict.right
 
 
+@pytest.mark.slow
 def test_an_objective_that_is_mostly_penalty_has_not_vanished():
     """Rounding the solution to float32 alone costs 10⁻⁴ of this one."""
     case = Case(1394030214, Kind("huber", "l1", "wide", "float32"), "plain")

@@ -32,7 +32,7 @@ def poisson(w, X, y):
     return jnp.sum(jnp.exp(X @ w) - y * (X @ w))
 
 
-@pytest.mark.slow(after=2)
+@pytest.mark.slow
 @each_dtype
 @pytest.mark.parametrize("loss", LOSSES)
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)

@@ -35,6 +35,7 @@ def test_the_parameters_of_f_g_h_and_the_operator():
     assert_allclose(both(point)[1], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_of_forward_derivatives_of_a_linear_program_in_float32():
     """A median regression passes through as many rows as it has coefficients."""
     A, targets = rng.standard_normal((15, 3)), rng.standard_normal((2, 15))

@@ -127,6 +127,7 @@ def test_one_number():
     assert_allclose(jax.jit(fit)().x, [1.0])
 
 
+@pytest.mark.slow
 def test_float32_columns_with_offsets_and_no_free_intercept():
     @jax.jit
     def fit(A, b, delta, l1, start):
