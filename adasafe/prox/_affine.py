@@ -230,12 +230,13 @@ class Affine(Constraint, Coupled):
 
 def _onto_flat(v: Array, rows: Array, offsets: Array, shares: Array) -> Array:
     """The nearest x with rows · x = offsets. A row is of length 1, or else is zero."""
-    units, size = jnp.sqrt(shares), len(v)
-    # A zero row gets a spare coordinate, so that the factorisation has full rank.
+    units = jnp.sqrt(shares)
+    # A zero row gets a spare coordinate, so that the factorisation has full rank. The spares come
+    # first, as Householder's method rounds its leading coordinates at the size of the largest.
     spare = jnp.diag(jnp.all(rows == 0, axis=1)).astype(rows.dtype)
-    scaled = jnp.concatenate([times(units[None], rows), spare], axis=1)
+    scaled = jnp.concatenate([spare, times(units[None], rows)], axis=1)
     basis, triangle = jnp.linalg.qr(adjoint(scaled))
     for _ in range(2):  # the second pass removes the rounding of v
         miss = solve_triangular(triangle, matmul(rows, v) - offsets, trans="C")
-        v = v - times(units, matmul(basis[:size], miss))
+        v = v - times(units, matmul(basis[len(rows) :], miss))
     return v

@@ -44,15 +44,24 @@ def test_the_map_is_the_minimiser(name):
         assert all(np.max(constraint.violation()) < 1e-12 for constraint in constraints)
 
 
-@each_prox
-def test_float32_keeps_the_digits_of_stiff_coordinates(name):
-    g = COUPLED[name][0](0.7, N)
-    for v, stepsizes in inputs(decades=12, count=60):
+def assert_float32_keeps_its_digits(g, count):
+    for v, stepsizes in inputs(decades=12, count=count):
         single = apply(g, v.astype(np.float32), stepsizes.astype(np.float32))
         double = np.asarray(apply(g, v, stepsizes))
         length = lambda x, units=stepsizes**0.5: np.linalg.norm(x / units)
         assert single.dtype == np.float32
         assert length(np.asarray(single) - double) <= 2e-6 * (length(v) + length(double))
+
+
+@each_prox
+def test_float32_keeps_the_digits_of_stiff_coordinates(name):
+    assert_float32_keeps_its_digits(COUPLED[name][0](0.7, N), count=60)
+
+
+def test_dense_equations_keep_them_wherever_they_stand():
+    rng = np.random.default_rng(1)
+    g = prox.Affine(rng.normal(size=(3, N)), rng.normal(size=3))
+    assert_float32_keeps_its_digits(g, count=300)
 
 
 @each_prox
