@@ -19,18 +19,32 @@ pytestmark = pytest.mark.unoptimised
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NNX = "from flax import nnx"
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S))
+def examples_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def run(page, examples):
+    with jax.enable_x64(False):
+        exec(compile("\n".join(examples), page.name, "exec"), {"__name__": "__main__"})
+    pyplot.close("all")
 
 
 @pytest.mark.slow(after=1)
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if examples_of(p)], ids=lambda page: page.name)
 def test_the_examples_of_a_page(page):
-    with jax.enable_x64(False):
-        exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
-    pyplot.close("all")
+    run(page, [example for example in examples_of(page) if NNX not in example])
+
+
+def test_the_example_with_nnx():
+    """Apart, and never slow: nnx imports JAX's private names, which a newer JAX may lack."""
+    pytest.importorskip("flax.nnx", exc_type=ImportError)
+    page = ROOT / "docs/libraries.md"
+    first, *others = examples_of(page)
+    (with_nnx,) = (example for example in others if NNX in example)
+    run(page, [first, with_nnx])
 
 
 @pytest.mark.slow
