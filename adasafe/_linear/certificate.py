@@ -70,7 +70,6 @@ def _has_fled(model: Model, penalty: Penalty, found: Outcome) -> Array:
     assert found.anchor is not None
     z, beyond = jnp.asarray(found.predictions), flight.FARTHEST * model.flatten(found.x)
     value = model.loss.total(z)
-    suspect = flight.is_suspect(found.anchor, value, model.loss.total(0 * z))
-    suspect &= stopping.has_ended(found.status)
     has_room = tree.all_of([beyond >= penalty.lower, beyond <= penalty.upper])
-    return flight.fades(lambda c: model.loss.total(c * z) - value, suspect & has_room, found.anchor)
+    wanted = stopping.has_ended(found.status) & has_room
+    return flight.fades(lambda c: model.loss.total(c * z) - value, value, wanted, found.anchor)

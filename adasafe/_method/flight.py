@@ -34,11 +34,9 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
     of_g, steep = anchor.subgradient @ anchor.x, PLUNGE * value
     is_deep = eps**0.5 * value < -jnp.abs(start_value)
     slopes = has_ended(status) & is_deep & (Vector(point.grad) @ anchor.x + of_g < steep)
-    # A warm start says nothing of f's scale, but the curvature does.
-    scale = jnp.maximum(jnp.abs(start_value), run.evidence.size**2)
-    suspect = (has_ended(status) | is_last) & is_suspect(anchor, value, scale)
-    rises = _rises(rise, suspect | slopes, anchor)
-    flees = (suspect & _fade(rises, anchor)) | (slopes & (rises[1] + of_g < steep))
+    suspect = (has_ended(status) | is_last) & (of_g <= 0)
+    rises = _rises(rise, value, suspect, slopes, anchor)
+    flees = (suspect & _fade(rises, value, anchor)) | (slopes & (rises[1] + of_g < steep))
     # A gradient that has rounded to zero passes the Newton test, whatever f has left to lose.
     behind, ahead = rises[0], -rises[1]
     falls = (NOISE_ULPS * eps * behind < ahead) & (ahead <= value) & (value < eps**0.25 * behind)
@@ -46,22 +44,24 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
     return jnp.where(flees, NONFINITE, status)
 
 
-def is_suspect(anchor: Anchor, value: Array, scale: Array) -> Array:
-    """Whether f has all but vanished, and g does not hold x back."""
-    vanished = jnp.abs(value) <= tree.epsilon(anchor.x) ** 0.5 * jnp.abs(scale)
-    return vanished & (anchor.subgradient @ anchor.x <= 0)
-
-
-def fades(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Array:
+def fades(rise: Callable[[Array], Array], value: Array, wanted: Array, anchor: Anchor) -> Array:
     """Whether f falls exponentially on the way to x: steeply, and by factors that do not grow.
 
-    `rise` is its excess at a multiple of x. A hinge falls by ever larger factors, or like a low
-    power, and has a minimiser.
+    `rise` is its excess over `value` at a multiple of x. A hinge falls by ever larger factors, or
+    like a low power, and has a minimiser. So has any f where g holds x back.
     """
-    return _fade(_rises(rise, suspect, anchor), anchor)
+    suspect = wanted & (anchor.subgradient @ anchor.x <= 0)
+    return _fade(_rises(rise, value, suspect, jnp.array(False), anchor), value, anchor)
 
 
-def _rises(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Array:
+def _has_vanished(value: Array, rises: Array, anchor: Anchor) -> Array:
+    """Against f near the origin, since a warm start says nothing of its scale."""
+    return jnp.abs(value) <= tree.epsilon(anchor.x) ** 0.5 * rises[0]
+
+
+def _rises(
+    rise: Callable[[Array], Array], value: Array, suspect: Array, slopes: Array, anchor: Anchor
+) -> Array:
     """At the planned multiples. The end of a fall is found first, on either side of x."""
     eps, dtype = tree.epsilon(anchor.x), tree.real_dtype(anchor.x)
     plan = jnp.array([NEAREST, 2, FARTHEST, *[0] * BISECTIONS, *SHARES], dtype)
@@ -76,14 +76,17 @@ def _rises(rise: Callable[[Array], Array], suspect: Array, anchor: Anchor) -> Ar
         return index + 1, rises.at[index].set(found), *tree.where(bisects, (low, high), carry[2:])
 
     def running(carry: tuple[Array, ...]) -> Array:
-        return suspect & (carry[0] < len(plan)) & (carry[1][1] <= 0)  # f must not rise beyond x
+        index, rises = carry[:2]
+        wanted = slopes | (suspect & ((index == 0) | _has_vanished(value, rises, anchor)))
+        return wanted & (index < len(plan)) & (rises[1] <= 0)  # f must not rise beyond x
 
     first: tuple[Array, ...] = jnp.zeros((), jnp.int32), jnp.zeros_like(plan), plan[0], plan[2]
     return sharding.while_loop(running, look, sharding.vary_like(first, anchor))[1]
 
 
-def _fade(rises: Array, anchor: Anchor) -> Array:
+def _fade(rises: Array, value: Array, anchor: Anchor) -> Array:
     left = rises - rises[2]  # of the fall
     earlier, later = tree.ratio(left[-3], left[-2]), tree.ratio(left[-2], left[-1])
     explains_the_end = left[-1] < 10 * tree.epsilon(anchor.x) * left[0] * later**2
-    return (left[1] >= 0) & (later > 6) & (later < 1.4 * earlier) & explains_the_end
+    is_exponential = (left[1] >= 0) & (later > 6) & (later < 1.4 * earlier)
+    return _has_vanished(value, rises, anchor) & is_exponential & explains_the_end
