@@ -184,3 +184,10 @@ def test_an_accelerator_gets_batched_products_and_no_loop_over_instances(patched
     assert "tensor<2x9x300xf64>" in text
     rows = prox.TotalVariation(1.0)(np.array([[0.0, 0.5, 4.0]] * 2))
     assert_allclose(rows, [[0.75, 0.75, 3.0]] * 2)
+
+
+@pytest.mark.parametrize(("backend", "asks"), [("cpu", False), ("gpu", True)])
+def test_only_an_accelerator_is_asked_for_full_precision(backend, asks, monkeypatch):
+    loss = losses.LeastSquares(np.ones((3, 2)), np.ones(3))
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    assert ("HIGHEST" in str(jax.make_jaxpr(lambda x: loss(x))(np.zeros(2)))) == asks

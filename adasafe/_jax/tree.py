@@ -103,8 +103,11 @@ def dot(a: PyTree, b: PyTree) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """a @ b without the reduced precision that accelerators default to."""
-    return jnp.matmul(a, b, precision="highest")
+    """a @ b without the reduced precision that accelerators default to.
+
+    A CPU's default is full, and asking for more there makes JAX 0.12.2 five times as slow.
+    """
+    return jnp.matmul(a, b, precision="default" if jax.default_backend() == "cpu" else "highest")
 
 
 def norm(tree: PyTree) -> Array:
