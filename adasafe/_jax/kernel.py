@@ -14,11 +14,17 @@ from adasafe._jax.closure import jit_is_off
 
 Carry = TypeVar("Carry")
 TESTED = (0, 10), (0, 12)  # the first and last JAX on which `fused` asks for a single kernel
+WARY = (0, 12, 2)  # the first JAX that needs `apart`
+LARGE = 2**15  # bytes; XLA's own bound is on an operation's arrays together, and is 8 times this
 CHUNK = 128  # the shortest part of a row that LLVM updates with vector instructions
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def _takes_hints() -> bool:
+    return not jit_is_off() and on_cpu() and TESTED[0] <= jax.__version_info__[:2] <= TESTED[1]
 
 
 def fused(function: Callable[..., Carry], *args: Any) -> Carry:
@@ -27,12 +33,23 @@ def fused(function: Callable[..., Carry], *args: Any) -> Carry:
     XLA does not document this, and cannot do it for matrix products, sorts, scatters or operations
     on 4096 entries or more. Without it the result is the same.
     """
-    if jit_is_off() or not (on_cpu() and TESTED[0] <= jax.__version_info__[:2] <= TESTED[1]):
+    if not _takes_hints():
         return function(*args)
     # XLA aborts on a kernel with an unused argument, as a constant becomes once it is folded in.
     # So `function` must use all of `args`, and close over no array.
     results = jax.jit(lambda *args: function(*args))(*lax.optimization_barrier(args))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def apart(access: Callable[..., Array], array: Array, *args: Any) -> Array:
+    """`access(array, *args)`, which reads or writes an entry, in a call of its own.
+
+    XLA will not make one kernel of a loop in which two independent operations take large arrays,
+    however little of them they touch: it expects threads to help. It does not count calls.
+    """
+    if array.nbytes < LARGE or jax.__version_info__ < WARY or not _takes_hints():
+        return access(array, *args)
+    return set_xla_metadata(jax.jit(access)(array, *args), inlineable="false")
 
 
 def repeat(
@@ -67,6 +84,11 @@ def read(array: Array, *start: Any, width: int | None = None) -> Array:
     sizes = (1,) * (array.ndim - 1) + (width or 1,)
     part = lax.dynamic_slice(array, _indices(start), sizes, allow_negative_indices=False)
     return lax.reshape(part, () if width is None else (width,))
+
+
+def fetch(array: Array, *start: Any) -> Array:
+    """One entry of an array that may be large."""
+    return apart(read, array, *_indices(start))
 
 
 def write(array: Array, part: Any, *start: Any) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from adasafe._jax import kernel
-from adasafe._jax.kernel import read, write
+from adasafe._jax.kernel import fetch, read, write
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
 
@@ -30,8 +30,8 @@ class _Entries(NamedTuple):
         """Its row, place and value."""
         outputs, width = np.int32(self.places.shape[1]), len(self.values) // len(self.rows)
         k = lax.div(entry, outputs)
-        place = read(self.places, read(self.columns, k), lax.rem(entry, outputs))
-        return read(self.rows, lax.div(k, np.int32(width))), place, read(self.values, k)
+        place = fetch(self.places, fetch(self.columns, k), lax.rem(entry, outputs))
+        return fetch(self.rows, lax.div(k, np.int32(width))), place, fetch(self.values, k)
 
 
 class _Row(NamedTuple):
@@ -90,7 +90,7 @@ def _sum_of_rows(
         gram = kernel.repeat(rows, add_ones, gram)
 
     def add_entry(k: Array, carry: tuple[Array, _Row, Array]) -> tuple[Array, _Row, Array]:
-        (gram, row, previous), (i, place, value) = carry, entries.at(read(kept, k))
+        (gram, row, previous), (i, place, value) = carry, entries.at(fetch(kept, k))
         row = row._replace(length=jnp.where(i == previous, row.length, blank.length))
         longer = row.plus(place, value)
         return _add_pairs(entries, i, longer, row.length, gram), longer, i
@@ -103,7 +103,7 @@ def _add_pairs(entries: _Entries, i: Array, row: _Row, a: Array, gram: Array) ->
     """Of row i's entry a with those before it, and half of its square."""
     (own, shared), place, value = entries.bends, read(row.places, a), read(row.values, a)
     output = 0 if entries.outputs is None else read(entries.outputs, place)
-    bent = value if own is None else value * read(own, i, output)
+    bent = value if own is None else value * fetch(own, i, output)
 
     def add(b: Array, gram: Array) -> Array:
         other, weight = read(row.places, b), bent
@@ -111,7 +111,7 @@ def _add_pairs(entries: _Entries, i: Array, row: _Row, a: Array, gram: Array) ->
             its_output = read(entries.outputs, other)
             weight = jnp.where(its_output == output, bent, 0)
             if shared is not None:
-                weight -= value * read(shared, i, output) * read(shared, i, its_output)
+                weight -= value * fetch(shared, i, output) * fetch(shared, i, its_output)
         term = jnp.where(b == a, weight / 2, weight) * read(row.values, b)
         return write(gram, read(gram, place, other) + jnp.where(b <= a, term, 0), place, other)
 

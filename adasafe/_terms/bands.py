@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from adasafe._jax import kernel
-from adasafe._jax.kernel import read, write
+from adasafe._jax.kernel import fetch, write
 
 
 def shifted(array: Array, by: int, length: int | None = None) -> Array:
@@ -68,10 +68,10 @@ def _rotate(entries: Array, weights: Array, diagonal: Array, factor: Array) -> A
 
     def step(j: Array, carry: Any) -> Any:
         factor, pivots, upper = carry  # of the columns that later rows still meet
-        pivots, upper = [*pivots, read(diagonal, j)], [[*row, 0.0] for row in upper] + [[]]
+        pivots, upper = [*pivots, fetch(diagonal, j)], [[*row, 0.0] for row in upper] + [[]]
         for layer in range(layers):
-            weight = read(weights, layer, j)
-            row = [read(entries, k, layer, j) for k in range(width)]
+            weight = fetch(weights, layer, j)
+            row = [fetch(entries, k, layer, j) for k in range(width)]
             for i in range(width):
                 lead, *row = row
                 pivot = pivots[i] + weight * lead * lead
@@ -94,15 +94,15 @@ def _substitute(factor: Array, b: Array, between: Array, x: Array) -> Array:
     zeros = [np.zeros((), b.dtype)] * (width - 1)
 
     def down(j: Array, carry: Any) -> Any:
-        z, others = carry[1][0], [*carry[1][1:], read(b, j)]
-        waiting = [entry - read(factor, j, k) * z for k, entry in enumerate(others, 1)]
-        return write(carry[0], z * read(factor, j, 0), j), waiting
+        z, others = carry[1][0], [*carry[1][1:], fetch(b, j)]
+        waiting = [entry - fetch(factor, j, k) * z for k, entry in enumerate(others, 1)]
+        return write(carry[0], z * fetch(factor, j, 0), j), waiting
 
     def up(i: Array, carry: Any) -> Any:
         (x, later), j = carry, rows - 1 - i
-        entry = read(between, j)
+        entry = fetch(between, j)
         for k in range(width - 1, 0, -1):
-            entry -= read(factor, j, k) * later[k - 1]
+            entry -= fetch(factor, j, k) * later[k - 1]
         return write(x, entry, j), [entry, *later[:-1]]
 
     between = kernel.repeat(rows, down, (between, zeros))[0]

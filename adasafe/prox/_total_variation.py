@@ -7,13 +7,14 @@ each entry is as wide as the reciprocal of its own.
 """
 
 import dataclasses
+import operator
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._jax import loop, tree
+from adasafe._jax import kernel, loop, tree
 from adasafe._jax.node import STATIC
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_axis, as_floats, axes_of, require_real, scalar
@@ -87,6 +88,10 @@ def _denoise(v: Array, shares: Array | None, threshold: Array) -> Array:
     return run_means(areas + jnp.diff(pull), runs, widths)
 
 
+def _entry(array: Array, index: Array) -> Array:
+    return kernel.apart(operator.getitem, array, index)
+
+
 def _jumps(v: Array, widths: Array | None, threshold: Array) -> Array:
     """The signs of the answer's differences: −1 where the path is on the floor, +1 the ceiling."""
     n, sums = len(v), running_sums(v)
@@ -101,8 +106,10 @@ def _jumps(v: Array, widths: Array | None, threshold: Array) -> Array:
 
     def slope(a: Array, b: Array) -> Array:
         i, j = a >> 1, b >> 1
-        rise = sums[j] - sums[i]
-        width = (j - i).astype(v.dtype) if places is None else jnp.sum(places[j] - places[i])
+        rise = _entry(sums, j) - _entry(sums, i)
+        width = (j - i).astype(v.dtype)
+        if places is not None:
+            width = jnp.sum(_entry(places, j) - _entry(places, i))
         width = jnp.where(i == j, 1, width)
         return (rise[0] + rise[1] + weighted(threshold, side(b) - side(a))) / width
 
@@ -116,13 +123,17 @@ def _jumps(v: Array, widths: Array | None, threshold: Array) -> Array:
         remove = sees_past & (end != other_end) & (inner >> 1 != new >> 1)
         add = ~remove & (new < 2 * n)
         beyond = end - inward(new)
-        funnel, previous = funnel.at[beyond].set(new), previous.at[new].set(outer)
+        funnel, previous = (
+            funnel.at[beyond].set(new),
+            kernel.apart(kernel.write, previous, outer, new),
+        )
         end = jnp.where(remove, end + inward(new), end)
         # Floor and ceiling corners alternate, so after adding one the ends trade places.
         end, other_end = jnp.where(add, other_end, end), jnp.where(add, beyond, other_end)
         new = jnp.where(add, new + 1, new)
         # Read for the next step now: XLA copies an array that is read before it is written.
-        return new, end, other_end, funnel[end], funnel[end + inward(new)], funnel, previous
+        outer, inner = _entry(funnel, end), _entry(funnel, end + inward(new))
+        return new, end, other_end, outer, inner, funnel, previous
 
     # Each corner is added and removed at most once. A fixed count stays linear under vmap.
     blank, middle, origin = jnp.zeros(2 * n + 1, jnp.int32), jnp.int32(n), jnp.int32(0)
