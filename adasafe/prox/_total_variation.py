@@ -123,10 +123,8 @@ def _jumps(v: Array, widths: Array | None, threshold: Array) -> Array:
         remove = sees_past & (end != other_end) & (inner >> 1 != new >> 1)
         add = ~remove & (new < 2 * n)
         beyond = end - inward(new)
-        funnel, previous = (
-            funnel.at[beyond].set(new),
-            kernel.apart(kernel.write, previous, outer, new),
-        )
+        funnel = funnel.at[beyond].set(new)
+        previous = kernel.apart(kernel.write, previous, outer, new)
         end = jnp.where(remove, end + inward(new), end)
         # Floor and ceiling corners alternate, so after adding one the ends trade places.
         end, other_end = jnp.where(add, other_end, end), jnp.where(add, beyond, other_end)
