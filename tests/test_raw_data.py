@@ -228,6 +228,33 @@ def test_separable_data_where_the_gradient_cancels_before_the_loss_has_vanished(
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_separable_data_where_the_loss_is_a_difference_of_two_sums(dtype):
+    """It drops to zero in one step of their rounding. A hinge, and a faint ridge, have an end."""
+    forms = [
+        lambda z, y: jnp.sum(jax.nn.softplus(z)) - y @ z,
+        lambda z, y: (jnp.sum(jax.nn.softplus(z)) - y @ z) / len(z),
+        lambda z, y: jnp.sum(jnp.maximum(1 + (1 - 2 * y) * z, 0) ** 2),
+        lambda z, y: jnp.sum(jax.nn.softplus((1 - 2 * y) * z) + 1e-9 * z**2),
+    ]
+
+    @jax.jit
+    def fit(X, start, which):
+        y = (X.sum(axis=1) > 0).astype(dtype)
+        return adasafe.solve(lambda w: jax.lax.switch(which, forms, X @ w, y), start, max_iter=1000)
+
+    def statuses(which):
+        cold = [fit(X, jnp.zeros(6, dtype), which) for X in tables]
+        warm = [fit(X, sol.x, which) for X, sol in zip(tables, cold, strict=True)]
+        return {int(sol.status) for sol in cold + warm}
+
+    tables = np.random.default_rng(0).standard_normal((150, 30, 6)).astype(dtype)
+    with jax.enable_x64(dtype == "float64"):
+        assert Status.CONVERGED not in statuses(0) | statuses(1)
+        assert statuses(2) == statuses(3) == {Status.CONVERGED}
+
+
+@pytest.mark.slow
 def test_a_loss_that_vanishes_at_its_minimiser_converges():
     signs = np.sign(Z[:, 0] + Z[:, 1])
 

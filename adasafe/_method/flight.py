@@ -13,7 +13,7 @@ from adasafe._method.problem import Problem
 from adasafe._method.stopping import CONVERGED, NOISE_ULPS, NONFINITE, STALLED, has_ended
 
 NEAREST, FARTHEST = 2.0**-20, 8.0  # the multiples of x between which f is looked at
-BISECTIONS = 11  # find a multiple to 1%
+FLOOR = 0.01  # roundings of f near the origin, within which its fall has ended
 SHARES = (0.2, 0.4, 0.6)  # of the way to where f has vanished; any farther, it is mostly rounding
 PLUNGE = 0.01  # the share of f by which f + g falls again, from x to 2x, if it is unbounded
 
@@ -40,7 +40,8 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
     # A gradient that has rounded to zero passes the Newton test, whatever f has left to lose.
     behind, ahead = rises[0], -rises[1]
     falls = (NOISE_ULPS * eps * behind < ahead) & (ahead <= value) & (value < eps**0.25 * behind)
-    status = jnp.where(falls & (status == CONVERGED), STALLED, status)
+    hidden = falls | (_has_vanished(value, rises, anchor) & _ends_in_a_jump(rises, anchor))
+    status = jnp.where(hidden & (status == CONVERGED), STALLED, status)
     return jnp.where(flees, NONFINITE, status)
 
 
@@ -64,21 +65,23 @@ def _rises(
 ) -> Array:
     """At the planned multiples. The end of a fall is found first, on either side of x."""
     eps, dtype = tree.epsilon(anchor.x), tree.real_dtype(anchor.x)
-    plan = jnp.array([NEAREST, 2, FARTHEST, *[0] * BISECTIONS, *SHARES], dtype)
+    bisections = jnp.finfo(dtype).nmant + 4  # find a multiple to its last digit
+    plan = jnp.array([NEAREST, 2, FARTHEST, *[0] * bisections, *SHARES], dtype)
 
     def look(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         index, rises, low, high = carry
         bisects, middle = plan[index] == 0, jnp.sqrt(low * high)
         is_share = index >= len(plan) - len(SHARES)
         found = rise(jnp.where(bisects, middle, plan[index] * jnp.where(is_share, high, 1)))
-        vanished = found - rises[2] <= eps / 100 * rises[0]
+        vanished = found - rises[2] <= FLOOR * eps * rises[0]
         low, high = tree.where(vanished, (low, middle), (middle, high))
         return index + 1, rises.at[index].set(found), *tree.where(bisects, (low, high), carry[2:])
 
     def running(carry: tuple[Array, ...]) -> Array:
         index, rises = carry[:2]
         wanted = slopes | (suspect & ((index == 0) | _has_vanished(value, rises, anchor)))
-        return wanted & (index < len(plan)) & (rises[1] <= 0)  # f must not rise beyond x
+        is_level = (rises[1] <= 0) | _has_vanished(rises[1], rises, anchor)  # beyond x
+        return wanted & (index < len(plan)) & is_level
 
     first: tuple[Array, ...] = jnp.zeros((), jnp.int32), jnp.zeros_like(plan), plan[0], plan[2]
     return sharding.while_loop(running, look, sharding.vary_like(first, anchor))[1]
@@ -88,5 +91,16 @@ def _fade(rises: Array, value: Array, anchor: Anchor) -> Array:
     left = rises - rises[2]  # of the fall
     earlier, later = tree.ratio(left[-3], left[-2]), tree.ratio(left[-2], left[-1])
     explains_the_end = left[-1] < 10 * tree.epsilon(anchor.x) * left[0] * later**2
-    is_exponential = (left[1] >= 0) & (later > 6) & (later < 1.4 * earlier)
+    is_exponential = (rises[1] <= 0) & (left[1] >= 0) & (later > 6) & (later < 1.4 * earlier)
     return _has_vanished(value, rises, anchor) & is_exponential & explains_the_end
+
+
+def _ends_in_a_jump(rises: Array, anchor: Anchor) -> Array:
+    """Whether large terms cancel in f, so that their rounding ended its fall, and hides the rest.
+
+    A hinge comes down to its floor continuously.
+    """
+    left, floor = rises[3 : -len(SHARES)] - rises[2], FLOOR * tree.epsilon(anchor.x) * rises[0]
+    jump = jnp.min(jnp.where(left > floor, left, jnp.inf))
+    is_level_beyond = jnp.max(rises[1:3]) <= FARTHEST * NOISE_ULPS * jump
+    return (10 * floor < jump) & (jump < rises[0]) & is_level_beyond
