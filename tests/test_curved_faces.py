@@ -1,5 +1,7 @@
 """Penalties that bend along their faces, in float32, with planted solutions of unlike sizes."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +55,17 @@ def test_a_verdict_takes_few_gradients(g, draw):
         sol = fit(g, A, b, x)
         assert sol.converged and abs(sol.x - x).max() < 1e-5
         assert sol.num_grad < 150
+
+
+@pytest.mark.slow
+def test_the_rounding_of_an_svd_never_makes_a_verdict_crawl():
+    """Which problems it strikes depends on the processor, so there are many."""
+    solve = jax.jit(functools.partial(fit, prox.Nuclear(STRENGTH)))
+    for seed in range(200):
+        A, b, x = planted(low_rank, seed)
+        sol = solve(A, b, x)
+        assert sol.converged and abs(sol.x - x).max() < 3e-5
+        assert sol.num_grad < 300
 
 
 @pytest.mark.slow

@@ -19,6 +19,7 @@ from adasafe._method.curvature import Curvature, Linear
 from adasafe.prox._numerics import divided
 
 ULPS = 4  # differences within this many roundings count as none
+COUPLED_ULPS = 16  # an SVD is off by up to ten
 
 
 class Anchor(NamedTuple):

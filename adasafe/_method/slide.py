@@ -7,7 +7,7 @@ from jax import Array
 
 from adasafe._jax import sharding, tree
 from adasafe._jax.vector import Vector
-from adasafe._method.face import ULPS, Face, Search
+from adasafe._method.face import COUPLED_ULPS, ULPS, Face, Search
 from adasafe._method.walk import LEAP, MARGIN, Frame, Walk, beyond_rounding, stride
 
 BISECTIONS = 30
@@ -71,7 +71,7 @@ def slide(frame: Frame, face: Face, walk: Walk, wanted: Array) -> Walk:
         gain=last.gain,
         landing=lands,
         paused=~last.crossed,
-        has_crossed=walk.has_crossed | last.crossed,
+        has_crossed=walk.has_crossed | (last.crossed & (last.damage > COUPLED_ULPS * frame.blur)),
         at_radius=last.at_radius,
         products=last.products,
     )

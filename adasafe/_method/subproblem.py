@@ -15,14 +15,13 @@ from jax import Array
 
 from adasafe._jax import sharding, tree
 from adasafe._jax.vector import Vector, dots
-from adasafe._method.face import ULPS, Anchor, Face, Search
+from adasafe._method.face import COUPLED_ULPS, ULPS, Anchor, Face, Search
 from adasafe._method.slide import slide
 from adasafe._method.walk import LEAP, MARGIN, Frame, Task, Walk, beyond_rounding
 from adasafe.prox._numerics import divided
 
 STAGE = 0.1  # the residual falls by this between looks at the other faces
 MAX_CYCLES = 300
-COUPLED_ULPS = 16  # an SVD is off by up to ten
 
 
 class Step(NamedTuple):
@@ -143,7 +142,7 @@ def _look_across(frame: Frame, face: Face, walk: Walk) -> tuple[Walk, Array]:
     solved = residual <= target
     # Where unlike scales share a stepsize, even a slight pull can carry the point far.
     stays = move.norm(task.metric) <= LEAP * (residual + frame.blur)
-    opens = walk.paused & (across > along) & ~solved
+    opens = walk.paused & ((across > along) | _is_swamped(frame, face, walk, target)) & ~solved
     # A long step could cross the larger face, so take the shortest that rounding lets show.
     level = jnp.clip(tree.ratio(8 * frame.blur, across), 1, frame.level)
     goal = jnp.where(walk.paused, STAGE * residual, jnp.minimum(walk.goal, along / 2))
@@ -159,3 +158,15 @@ def _look_across(frame: Frame, face: Face, walk: Walk) -> tuple[Walk, Array]:
         solved=solved,
         finished=solved | ~jnp.isfinite(residual),
     ), opens
+
+
+def _is_swamped(frame: Frame, face: Face, walk: Walk, target: Array) -> Array:
+    """Whether the pull across a curved face leaks more into the search than its next goal.
+
+    Conjugate gradients would diverge. A proximal step moves that pull into the subgradient.
+    """
+    if face.stretch is None:
+        return jnp.array(False)
+    whole, along = walk.search.residual.dual_norm(frame.task.metric), jnp.sqrt(walk.search.size)
+    leak = COUPLED_ULPS * tree.epsilon(whole) * frame.level * whole
+    return (leak > jnp.maximum(STAGE * along, target)) & (whole > frame.level * along)

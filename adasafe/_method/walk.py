@@ -49,7 +49,7 @@ class Walk(NamedTuple):
     landing: Array  # whether z is new
     opening: Array  # and whether it opens a larger face
     paused: Array  # whether the face was solved to its goal
-    has_crossed: Array  # whether any step has left its face
+    has_crossed: Array  # whether any step has left its face by more than rounding
     solved: Array
     at_radius: Array
     finished: Array
