@@ -98,6 +98,12 @@ def write(array: Array, part: Any, *start: Any) -> Array:
     return lax.dynamic_update_slice(array, part, _indices(start), allow_negative_indices=False)
 
 
+def add(array: Array, part: Array, *start: Any) -> Array:
+    """To one entry. With a reshape between the read and the write, XLA would copy the array."""
+    old = lax.dynamic_slice(array, start, (1,) * array.ndim, allow_negative_indices=False)
+    return lax.dynamic_update_slice(array, old + part, start, allow_negative_indices=False)
+
+
 def _indices(start: tuple[Any, ...]) -> list[Any]:
     return [np.int32(index) if isinstance(index, int) else index for index in start]
 
@@ -107,6 +113,7 @@ def positions(length: int) -> Array:
 
 
 def largest(integers: Array) -> Array:
-    """At least −1. With a single result, XLA would split up the reduction."""
+    """At least −1. Unless two results are used, XLA splits up the reduction into scalar code."""
     lowest = (np.array(-1, integers.dtype),) * 2
-    return lax.reduce((integers,) * 2, lowest, lambda a, b: tuple(map(lax.max, a, b)), (0,))[0]
+    twice = lax.reduce((integers,) * 2, lowest, lambda a, b: tuple(map(lax.max, a, b)), (0,))
+    return lax.max(*twice)

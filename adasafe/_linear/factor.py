@@ -84,7 +84,7 @@ class Factor(NamedTuple):
         column = tree.ratio(image, self.pivots)
         found = diagonal + read(self.raised, j) - Vector(image) @ Vector(column)
         pivot = jnp.maximum(jnp.abs(found), least)
-        upper = write(self.upper, column[:, None], 0, slot)
+        upper = kernel.repeat(slot, lambda i, u: write(u, read(column, i), i, slot), self.upper)
         return Factor(
             upper=write(upper, jnp.zeros_like(column), slot, 0),
             pivots=write(self.pivots, pivot, slot),

@@ -37,10 +37,8 @@ class Terms(NamedTuple):
     inverse: Array
 
     def best_move(self, d: Array, turn: Array) -> Array:
-        ends = (-(slope + turn) * self.inverse for slope in (self.right, self.left))
-        return lax.clamp(
-            self.lower - d, lax.clamp(next(ends), self.kink - d, next(ends)), self.upper - d
-        )
+        low, high = (-(slope + turn) * self.inverse for slope in (self.right, self.left))
+        return _clipped(_clipped(self.kink - d, low, high), self.lower - d, self.upper - d)
 
     def is_free(self, d: Array) -> Array:
         return (d > self.lower) & (d < self.upper) & ((d != self.kink) | (self.left == self.right))
@@ -119,7 +117,7 @@ class _Problem(NamedTuple):
             return _Cycle(point, factor, worst, jnp.where(changed, 0, now.idle + 1), now.cycles + 1)
 
         last = sharding.while_loop(running, cycle, first)
-        left = lax.bitcast_convert_type(last.worst & ~INDEX_MASK, target.dtype)
+        left = _size(last.worst)
         has_room = (last.factor.size < len(last.factor.members)) | (last.factor.size == self.used)
         return last.point.d, last.factor, jnp.where((last.idle >= MAX_IDLE) & has_room, 0, left)
 
@@ -141,7 +139,7 @@ class _Problem(NamedTuple):
             return (now.worst > goal) & ((now.steps < 2) | affordable)
 
         def step(now: _Sweep) -> _Sweep:
-            j = (now.worst & INDEX_MASK).astype(jnp.int32)
+            j = now.worst & INDEX_MASK
             own, old = self.terms(j), now.at_worst.d
             move = jnp.where(now.steps > 0, own.best_move(*now.at_worst), 0)
             new = old + move
@@ -154,13 +152,13 @@ class _Problem(NamedTuple):
                 row = read(self.gram, j, start, width=width) + jnp.where(index == j, ridge, 0)
                 turn = write(carry[0], read(carry[0], start, width=width) + move * row, start)
                 moves = part.best_move(*(read(v, start, width=width) for v in (d, turn)))
-                keys = _key(jnp.abs(moves) * part.root) & ~INDEX_MASK | index.astype(goal.dtype)
+                keys = _key(jnp.abs(moves) * part.root) & ~INDEX_MASK | index
                 return turn, jnp.maximum(carry[1], kernel.largest(keys))
 
             turn, worst = self.in_chunks(push, (now.point.turn, jnp.zeros_like(goal)))
             freed = own.is_free(new).astype(jnp.float32) - own.is_free(old).astype(jnp.float32)
             # Read for the next step now: XLA copies an array that is read before it is written.
-            at_worst = _Point(*(read(v, (worst & INDEX_MASK).astype(jnp.int32)) for v in (d, turn)))
+            at_worst = _Point(*(read(v, worst & INDEX_MASK) for v in (d, turn)))
             return _Sweep(_Point(d, turn), worst, at_worst, now.steps + 1, now.freed + freed)
 
         at_first, none = _Point(point.d[0], point.turn[0]), jnp.float32(0)
@@ -248,6 +246,16 @@ class _Problem(NamedTuple):
         return more, (fewer.size != factor.size) | (more.size != fewer.size)
 
 
+def _clipped(value: Array, low: Array, high: Array) -> Array:
+    """In two instructions, where XLA's care for NaN takes ten. A NaN in `high` is still kept."""
+    value = lax.select(value < low, low, value)
+    return lax.select(value < high, value, high)
+
+
 def _key(size: Array) -> Array:
-    """An integer in the same order, for XLA vectorises the maximum of integers alone."""
-    return lax.bitcast_convert_type(size, np.dtype(f"int{8 * size.dtype.itemsize}"))
+    """The first half of a double's bits, in the same order. Only such maxima are vectorised."""
+    return (lax.bitcast_convert_type(size, np.int64) >> 32).astype(np.int32)
+
+
+def _size(key: Array) -> Array:
+    return lax.bitcast_convert_type((key & ~INDEX_MASK).astype(np.int64) << 32, np.float64)
