@@ -1,5 +1,7 @@
 """Loops over single entries of large arrays stay native kernels, and stay right."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from adasafe import losses, prox
 from adasafe._jax import kernel
-from adasafe._linear import gram, sparse_gram
+from adasafe._linear import gram, sparse
 from adasafe._linear.model import Model
 from adasafe._terms.bands import Bands
 
@@ -18,7 +20,7 @@ N = 40_000  # in float64, more than XLA's bound for a large array
 
 @pytest.fixture
 def run_natively(tmp_path):
-    def run(function, *args):
+    def run(function, *args, in_place=None):
         lowered = jax.jit(function).lower(*args)
         compiled = lowered.compile({"xla_dump_to": str(tmp_path)})
         if jax.__version_info__ >= kernel.WARY and jax.__version_info__[:2] <= kernel.TESTED[1]:
@@ -26,24 +28,49 @@ def run_natively(tmp_path):
             kernels = [file.name for file in tmp_path.glob("*.o")]
             assert kernels
             assert not [name for name in kernels if "wrapped_compare" in name]
+        if in_place:  # a copy for each entry would make the time quadratic
+            *loops, _entry = compiled.as_text().split("\nENTRY")
+            assert not re.search(rf"\[{in_place}\]\S* copy\(", "".join(loops))
         return np.asarray(compiled(*args))
 
     return run
 
 
-def test_the_hessian_of_a_large_sparse_matrix(run_natively):
+@pytest.fixture(scope="module")
+def tall():
+    """With rows of every length from none to several blocks."""
     rng = np.random.default_rng(0)
-    A = scipy.sparse.random_array((N, 32), density=0.1, rng=rng, format="csr")
-    weights, x, every = rng.random(N), jnp.zeros(32), jnp.arange(32, dtype="i4")
+    stored = rng.random((N, 31)) < rng.random((N, 1)) ** 3
+    return scipy.sparse.csr_array(stored * rng.standard_normal((N, 31))), rng.random(N)
+
+
+def streamed(loss):
+    return loss.with_fields(A=sparse.Streamed(**vars(loss.A)))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_hessian_of_a_large_sparse_matrix(run_natively, tall, dtype):
+    A, weights = (part.astype(dtype) for part in tall)
+    x, every = (jnp.zeros(31, dtype), jnp.zeros((), dtype)), jnp.arange(32, dtype="i4")
 
     def hessian(loss, buffer, count):
         model = Model.of(loss, x)
-        bends = gram.Bends.at(model, model.predict(x))
-        return sparse_gram.formed(model, bends, buffer, every, every, count)
+        bends = gram.Bends.at(model, model.predict(model.flatten(x)))
+        return sparse.hessian(model, bends, buffer, every, every, count)
 
-    loss = losses.LeastSquares(A, np.ones(N), weights=weights)
-    formed = run_natively(hessian, loss, np.ones((32, 32)), np.int32(32))
-    assert_allclose(formed, (A.T * weights @ A).toarray(), atol=1e-9)
+    loss = streamed(losses.LeastSquares(A, np.ones(N, dtype), weights=weights, intercept=True))
+    formed = run_natively(hessian, loss, np.ones((32, 32)), np.int32(32), in_place="32,32")
+    full = np.c_[A.toarray(), np.ones(N)]
+    assert_allclose(formed, full.T * weights @ full, atol=1e-9)
+
+
+def test_the_transposed_product_of_a_large_sparse_matrix(run_natively, tall):
+    A, r = tall
+    ours = streamed(losses.LeastSquares(A, r)).A
+    product = lambda A, r: A.transposed_times(r, jnp.zeros(31))
+    assert_allclose(run_natively(product, ours, r, in_place="31"), r @ A, atol=1e-9)
+    several = np.stack([r, r**2])
+    assert_allclose(jax.jit(jax.vmap(product, (None, 0)))(ours, several), several @ A, atol=1e-9)
 
 
 def test_a_long_band(run_natively):

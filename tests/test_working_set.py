@@ -13,7 +13,7 @@ from sklearn import linear_model
 import adasafe
 from adasafe import losses, prox
 from adasafe._jax import cache, kernel
-from adasafe._linear import gram, sparse_gram
+from adasafe._linear import gram, sparse
 from adasafe._linear.factor import Factor
 from adasafe._linear.model import Model
 from benchmarks import raw_problems
@@ -61,14 +61,16 @@ def test_every_way_to_form_the_hessian():
     @jax.jit
     def hessians(A, chosen):
         make = lambda A: Model.of(losses.Multinomial(A, y, weights=weights, intercept=True), x)
-        sparse, dense, blank = make(A), make(A.todense()), jnp.ones((32, 32))
+        stored, dense, blank = make(A), make(A.todense()), jnp.ones((32, 32))
+        streamed = stored.loss.with_fields(A=sparse.Streamed(**vars(stored.loss.A)))
+        stored = stored._replace(loss=streamed)
         bends, count = gram.Bends.at(dense, dense.predict(dense.flatten(x))), jnp.int32(32)
         expected = jax.hessian(lambda v: dense.loss(dense.unflatten(v)))(dense.flatten(x))
         return (
             expected[chosen][:, chosen],
             gram.whole(dense, bends)[chosen][:, chosen],
             gram.extended(dense, bends, blank, chosen, jnp.int32(0), count, 16),
-            sparse_gram.formed(sparse, bends, blank, chosen, jnp.asarray(places), count),
+            sparse.hessian(stored, bends, blank, chosen, jnp.asarray(places), count),
         )
 
     expected, *formed = hessians(BCOO((values, indices), shape=(40, 30)), chosen.astype("i4"))

@@ -7,7 +7,7 @@ certificate.py  the result in the user's variables
 model.py        the loss over one flat vector
 newton.py       the steps, and the verdict on them
 working_set.py  which coordinates a step may move
-gram.py         their Hessian; sparse_gram.py for a sparse matrix
+gram.py         their Hessian; sparse.py for a sparse matrix
 quadratic.py    the small dense problem that a step solves, with factor.py
 line.py         how far to take the step
 """

@@ -10,7 +10,7 @@ from adasafe._jax import kernel, loop, sharding, tree
 from adasafe._jax.closure import jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._linear import gram, line, newton
+from adasafe._linear import gram, line, newton, sparse
 from adasafe._linear.centring import Centring
 from adasafe._linear.certificate import certified
 from adasafe._linear.compress import compressed
@@ -31,16 +31,22 @@ SAFE_STEPSIZE = 0.5  # with unit columns, and a curvature of at most 1 or so
 def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
     """The route for so many `solves` with multiples of this prox, with the set-up done once."""
     loss = loss.astype(loss.split(x0)[0].dtype).without_ignored_rows()
-    loss = loss.with_fields(A=design.dense_if_full(loss.A))
-    centring = Centring.of(loss, problem.prox)
     # Across devices, a working set's Hessian would be far more to exchange than a gradient.
     sequential = kernel.on_cpu() and not (jit_is_off() or sharding.is_spread((loss, x0)))
+    penalty = recognise(problem.prox, x0) if sequential and design.entries(loss.A) else None
+    # Dense products are the quicker from a tenth on, and a dense Hessian from a third.
+    # An intercept wants the centring, which only a dense matrix gets.
+    share = 1 / 10 if penalty is None or loss.intercept else 1 / 3
+    loss = loss.with_fields(A=design.dense_if_full(loss.A, share))
+    if penalty is not None and isinstance(loss.A, design.Sparse):
+        loss = loss.with_fields(A=sparse.Streamed(**vars(loss.A)))
+    centring = Centring.of(loss, problem.prox)
     if sequential:
         centring = centring._replace(loss=compressed(centring.loss, solves))
     loss = centring.loss
-    model, penalty = Model.of(loss, x0), recognise(problem.prox, x0)
+    model = Model.of(loss, x0)
     general = _General(model, centring)
-    if penalty is None or not (sequential and design.entries(loss.A)):
+    if penalty is None:
         return Route(general.minimise)
     room = Room.of(model, penalty, solves)
     if room.capacity < model.size and not penalty.uses("l1", "lower", "upper"):
@@ -60,9 +66,12 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
         first = fast.minimise(problem, x, settings, fast.begin(problem, x, settings))[0]
         first = fast.certify(problem, first, settings._replace(progress=False))
         left = jnp.where(first.status == stopping.RUNNING, settings.max_iter - first.num_iter, 0)
-        rest = general.minimise(problem, first.x, settings._replace(max_iter=left))[0]
-        rest = driver.after(first, rest)
-        return tree.where(left > 0, rest, first), None
+
+        def go_on() -> Outcome:
+            rest = general.minimise(problem, first.x, settings._replace(max_iter=left))[0]
+            return driver.after(first, rest)
+
+        return jax.lax.cond(left > 0, go_on, lambda: _shown(first, settings)), None
 
     return Route(both, run=loop.in_double)
 
@@ -165,6 +174,10 @@ class _Fast(NamedTuple):
         outcome = certified(
             self.model, self.centring, problem, outcome, settings.tol, self._penalty(problem)
         )
-        if settings.progress:
-            progress.show(outcome)
-        return outcome
+        return _shown(outcome, settings)
+
+
+def _shown(outcome: Outcome, settings: Settings) -> Outcome:
+    if settings.progress:
+        progress.show(outcome)
+    return outcome

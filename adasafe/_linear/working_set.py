@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from adasafe._jax import kernel, sharding, tree
-from adasafe._linear import gram, quadratic, sparse_gram
+from adasafe._linear import gram, quadratic, sparse
 from adasafe._linear.factor import Factor, taken
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
@@ -128,7 +128,7 @@ class WorkingSet(NamedTuple):
         if isinstance(model.loss.A, design.Sparse):
             hessian = lax.cond(
                 count > old,
-                lambda: sparse_gram.formed(model, bends, buffer, chosen, places, count),
+                lambda: sparse.hessian(model, bends, buffer, chosen, places, count),
                 lambda: buffer,
             )
         else:

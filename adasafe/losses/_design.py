@@ -38,6 +38,14 @@ class Sparse(Node):
         # cotangent, exponentials and all, for every piece of a row.
         return result.at[np.array([0, 2])].multiply(1, unique_indices=True, mode="drop")
 
+    def transposed_times(self, r: Array, x: Array) -> Array:
+        return jax.vjp(self.times, x)[1](r)[0]
+
+    def column_sums(self, weights: Array | None, power: int) -> Array:
+        terms = self.values**power
+        terms = terms if weights is None else terms * weights[self.rows, None]
+        return jnp.zeros(self.shape[1], terms.dtype).at[self.columns].add(terms, **_UNCHECKED)
+
 
 Design: TypeAlias = Array | Sparse
 
@@ -85,15 +93,19 @@ def _require_real(name: str, dtype: np.dtype) -> None:
 
 def _from_scipy(A: Any) -> Sparse:
     compressed = A.tocsr()
-    pointers = compressed.indptr
-    counts = -(-np.diff(pointers) // CHUNK)
-    rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    padding = (np.cumsum(counts) - counts) * CHUNK - pointers[:-1]
-    first = np.arange(0, CHUNK * len(rows), CHUNK) - np.repeat(padding, counts)
-    position = first[:, None] + np.arange(CHUNK)
-    values = _without_wide_integers(compressed.data).take(position, mode="clip")
-    values[position >= np.repeat(pointers[1:], counts)[:, None]] = 0
-    columns = compressed.indices.take(position, mode="clip").astype(np.int32, copy=False)
+    lengths = np.diff(compressed.indptr)
+    rows = np.repeat(np.arange(len(lengths), dtype=np.int32), -(-lengths // CHUNK))
+    ends = np.repeat(compressed.indptr[1:], -lengths % CHUNK)  # for each zero of the padding
+    is_stored = np.ones(CHUNK * len(rows), bool)
+    is_stored[ends + np.arange(len(ends))] = False
+
+    def padded(stored: np.ndarray) -> np.ndarray:
+        pieces = np.zeros(len(is_stored), stored.dtype)
+        pieces[is_stored] = stored[: compressed.nnz]
+        return pieces.reshape(-1, CHUNK)
+
+    values = padded(_without_wide_integers(compressed.data))
+    columns = padded(compressed.indices.astype(np.int32, copy=False))
     values, columns, rows = jax.device_put((values, columns, rows))
     return Sparse(values, columns, rows, A.shape)
 
@@ -152,20 +164,21 @@ def matvec(A: Design, x: Array) -> Array:
 
 def rmatvec(A: Design, r: Array, x: Array) -> Array:
     """Aᵀr, laid out over devices as `x` is."""
+    if isinstance(A, Sparse):
+        return A.transposed_times(r, x)
     return jax.vjp(lambda x: matvec(A, x), x)[1](r)[0]
 
 
 def column_sums(A: Design, weights: Array | None, power: int) -> Array:
     """Σᵢ weightsᵢ Aᵢⱼ^power."""
     if isinstance(A, Sparse):
-        terms = A.values**power if weights is None else A.values**power * weights[A.rows, None]
-        return jnp.zeros(A.shape[1], terms.dtype).at[A.columns].add(terms, **_UNCHECKED)
+        return A.column_sums(weights, power)
     return jnp.sum(A**power if weights is None else weights[:, None] * A**power, axis=0)
 
 
-def dense_if_full(A: Design) -> Design:
-    """Where a tenth of the entries are stored, dense products are the quicker."""
-    if not isinstance(A, Sparse) or A.shape[0] * A.shape[1] > 10 * A.values.size:
+def dense_if_full(A: Design, share: float) -> Design:
+    """If that `share` of its entries is stored."""
+    if not isinstance(A, Sparse) or share * A.shape[0] * A.shape[1] > A.values.size:
         return A
     return (
         jnp.zeros(A.shape, A.values.dtype)
