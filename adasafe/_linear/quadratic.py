@@ -241,7 +241,9 @@ class _Problem(NamedTuple):
         fewer = sharding.while_loop(lambda c: c[1] >= 0, leave, (factor, leaving(factor)))[0]
         missing = jnp.sum(free & (fewer.slots < 0), dtype=jnp.int32)
         is_tight = fewer.span + missing > len(fewer.members)
-        fewer = fewer.closed_if(is_tight & (fewer.span > fewer.size))
+        # To form a small factor again takes less time than to compile the closing of its holes.
+        make_room = Factor.emptied_if if len(fewer.members) <= kernel.CHUNK else Factor.closed_if
+        fewer = make_room(fewer, is_tight & (fewer.span > fewer.size))
         more = sharding.while_loop(lambda c: c[1] >= 0, join, (fewer, joining(fewer)))[0]
         return more, (fewer.size != factor.size) | (more.size != fewer.size)
 

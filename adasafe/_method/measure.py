@@ -96,10 +96,11 @@ def measure(
 
 
 def weigh(metric: PyTree, vector: PyTree, power: float = 1.0) -> PyTree:
-    """metric^power · vector."""
+    """metric^power · vector, for a power of 1 or ±½. XLA's own power is slow, even to compile."""
     if metric is None:
         return vector
-    return tree.scale(metric if power == 1 else jax.tree.map(lambda d: d**power, metric), vector)
+    raised = {1: lambda d: d, 0.5: jnp.sqrt, -0.5: lambda d: 1 / jnp.sqrt(d)}[power]
+    return tree.scale(jax.tree.map(raised, metric), vector)
 
 
 def _squares(vector: PyTree) -> PyTree:
