@@ -44,10 +44,6 @@ def tall():
     return scipy.sparse.csr_array(stored * rng.standard_normal((N, 31))), rng.random(N)
 
 
-def streamed(loss):
-    return loss.with_fields(A=sparse.Streamed(**vars(loss.A)))
-
-
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_hessian_of_a_large_sparse_matrix(run_natively, tall, dtype):
     A, weights = (part.astype(dtype) for part in tall)
@@ -58,17 +54,21 @@ def test_the_hessian_of_a_large_sparse_matrix(run_natively, tall, dtype):
         bends = gram.Bends.at(model, model.predict(model.flatten(x)))
         return sparse.hessian(model, bends, buffer, every, every, count)
 
-    loss = streamed(losses.LeastSquares(A, np.ones(N, dtype), weights=weights, intercept=True))
+    loss = sparse.streamed(
+        losses.LeastSquares(A, np.ones(N, dtype), weights=weights, intercept=True)
+    )
     formed = run_natively(hessian, loss, np.ones((32, 32)), np.int32(32), in_place="32,32")
     full = np.c_[A.toarray(), np.ones(N)]
     assert_allclose(formed, full.T * weights @ full, atol=1e-9)
 
 
-def test_the_transposed_product_of_a_large_sparse_matrix(run_natively, tall):
+def test_the_products_of_a_large_sparse_matrix(run_natively, tall):
     A, r = tall
-    ours = streamed(losses.LeastSquares(A, r)).A
+    ours = sparse.streamed(losses.LeastSquares(A, r)).A
     product = lambda A, r: A.transposed_times(r, jnp.zeros(31))
     assert_allclose(run_natively(product, ours, r, in_place="31"), r @ A, atol=1e-9)
+    x = np.arange(31.0)
+    assert_allclose(run_natively(sparse.Streamed.times, ours, x, in_place=N), A @ x, atol=1e-9)
     several = np.stack([r, r**2])
     assert_allclose(jax.jit(jax.vmap(product, (None, 0)))(ours, several), several @ A, atol=1e-9)
 

@@ -62,8 +62,7 @@ def test_every_way_to_form_the_hessian():
     def hessians(A, chosen):
         make = lambda A: Model.of(losses.Multinomial(A, y, weights=weights, intercept=True), x)
         stored, dense, blank = make(A), make(A.todense()), jnp.ones((32, 32))
-        streamed = stored.loss.with_fields(A=sparse.Streamed(**vars(stored.loss.A)))
-        stored = stored._replace(loss=streamed)
+        stored = stored._replace(loss=sparse.streamed(stored.loss))
         bends, count = gram.Bends.at(dense, dense.predict(dense.flatten(x))), jnp.int32(32)
         expected = jax.hessian(lambda v: dense.loss(dense.unflatten(v)))(dense.flatten(x))
         return (

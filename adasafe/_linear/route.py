@@ -38,14 +38,12 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
     # An intercept wants the centring, which only a dense matrix gets.
     share = 1 / 10 if penalty is None or loss.intercept else 1 / 3
     loss = loss.with_fields(A=design.dense_if_full(loss.A, share))
-    if penalty is not None and isinstance(loss.A, design.Sparse):
-        loss = loss.with_fields(A=sparse.Streamed(**vars(loss.A)))
     centring = Centring.of(loss, problem.prox)
     if sequential:
         centring = centring._replace(loss=compressed(centring.loss, solves))
     loss = centring.loss
-    model = Model.of(loss, x0)
-    general = _General(model, centring)
+    model = Model.of(loss if penalty is None else sparse.streamed(loss), x0)
+    general = _General(model._replace(loss=loss), centring)
     if penalty is None:
         return Route(general.minimise)
     room = Room.of(model, penalty, solves)

@@ -17,6 +17,7 @@ from adasafe._jax import kernel, loop, sharding
 from adasafe._jax.kernel import add, fetch, read, write
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
+from adasafe.losses._base import Loss
 from adasafe.losses._design import Sparse
 
 BLOCK = 4
@@ -24,7 +25,19 @@ ZERO: Any = np.uint32(0)
 
 
 class Streamed(Sparse):
-    """With no array of terms between a gather and a scatter."""
+    """With no array of terms between a gather and a scatter, and no derivatives."""
+
+    def times(self, x: Array) -> Array:
+        def product(A: Streamed, x: Array) -> Array:
+            def add_piece(piece: Array, z: Array) -> Array:
+                first, *rest = (value * fetch(x, column) for column, value in A.entries(piece))
+                return add(z, sum(rest, first), A.row(piece))
+
+            return kernel.repeat(len(A.rows), add_piece, jnp.zeros(A.shape[0], x.dtype), 1, ZERO)
+
+        if x.ndim > 1:
+            return super().times(x)
+        return loop.in_turn(lambda: kernel.fused(product, self, x))
 
     def transposed_times(self, r: Array, x: Array) -> Array:
         return self.column_sums(r, 1) if r.ndim == 1 else super().transposed_times(r, x)
@@ -49,6 +62,10 @@ class Streamed(Sparse):
     def entries(self, piece: Array) -> Iterator[tuple[Array, Array]]:
         for k in np.arange(self.values.shape[1], dtype=np.uint32):
             yield fetch(self.columns, piece, k).astype(np.uint32), fetch(self.values, piece, k)
+
+
+def streamed(loss: Loss) -> Loss:
+    return loss.with_fields(A=Streamed(**vars(loss.A))) if isinstance(loss.A, Sparse) else loss
 
 
 class _Row(NamedTuple):
