@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
@@ -115,6 +116,23 @@ def test_batch(mesh, fit):
     assert not sent
     assert np.all(converged)
     assert least_l1_subgradient(x, (x @ A.T - b) @ A, strengths[:, None]).max() < 1e-7
+
+
+@pytest.mark.parametrize("differing", ["labels", "strengths"])
+def test_a_batch_on_one_sparse_matrix(mesh, differing):
+    A = scipy.sparse.random_array((80, 60), density=0.04, rng=0, format="csr")
+    y, strengths = np.sign(np.random.default_rng(0).standard_normal((8, 80))), np.full(8, 0.1)
+    if differing == "strengths":
+        y, strengths = y[[0] * 8], np.linspace(0.05, 0.2, 8)
+
+    def fit(own):
+        labels, strength = (own, 0.1) if differing == "labels" else (y[0], own)
+        return adasafe.solve(losses.Logistic(A, labels), np.zeros(60), prox.L1(strength)).x
+
+    batch = jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    x = np.asarray(run(batch, *split(mesh, y if differing == "labels" else strengths))[0])
+    gradients = -y / (1 + np.exp(y * (x @ A.T))) @ A
+    assert least_l1_subgradient(x, gradients, strengths[:, None]).max() < 1e-7
 
 
 def test_a_batch_that_differs_only_in_its_terms(mesh):

@@ -33,7 +33,8 @@ class Streamed(Sparse):
                 first, *rest = (value * fetch(x, column) for column, value in A.entries(piece))
                 return add(z, sum(rest, first), A.row(piece))
 
-            return kernel.repeat(len(A.rows), add_piece, jnp.zeros(A.shape[0], x.dtype), 1, ZERO)
+            blank = sharding.vary_like(jnp.zeros(A.shape[0], x.dtype), (A, x))
+            return kernel.repeat(len(A.rows), add_piece, blank, 1, ZERO)
 
         if x.ndim > 1:
             return super().times(x)
@@ -50,7 +51,7 @@ class Streamed(Sparse):
                     total = add(total, weight * value**power, column)
                 return total
 
-            blank = jnp.zeros(A.shape[1], A.values.dtype)
+            blank = sharding.vary_like(jnp.zeros(A.shape[1], A.values.dtype), (A, weights))
             return kernel.repeat(len(A.rows), add_piece, blank, 1, ZERO)
 
         weights = jnp.ones(self.shape[0], self.values.dtype) if weights is None else weights
