@@ -92,6 +92,7 @@ class _Scales(NamedTuple):
     fog: Array  # what the rounding of x can cost in it
     depth: Array  # the size of the terms that cancel in ∇f
     finest: Array  # the violation to which a model is solved for a verdict
+    ridge: Array | float  # the faintest, over the metric; infinite where there is none
 
     @classmethod
     def at(cls, task: Task, point: Point) -> "_Scales":
@@ -103,11 +104,15 @@ class _Scales(NamedTuple):
         height, fog = stopping.height(value, g), 4 * eps**2 * square
         depth = jnp.sqrt(2 * jnp.maximum(jnp.minimum(height, square), fog))
         finest = stopping.accuracy(x).residual * depth
+        size, l2 = jnp.sqrt(square), task.penalty.l2
+        ridge: Array | float = jnp.inf
+        if task.penalty.uses("l2"):
+            # Between equal columns the ridge is the only curvature, and must hide no error in x.
+            ridge = jnp.min(jnp.where(l2 > 0, l2 / metric, jnp.inf))
+            finest = jnp.fmin(finest, stopping.accuracy(x).x * size * ridge)
         if task.tol is not None:
             finest = jnp.maximum(eps * depth / 8, MARGIN * task.tol / jnp.sqrt(trace))
-        return cls(
-            metric, urges, jnp.sqrt(violation), jnp.sqrt(square), height, g, fog, depth, finest
-        )
+        return cls(metric, urges, jnp.sqrt(violation), size, height, g, fog, depth, finest, ridge)
 
 
 def _step(task: Task, old: Progress) -> Progress:
@@ -128,6 +133,8 @@ def _step(task: Task, old: Progress) -> Progress:
     # Damping is eased where it, and neither the curvature nor rounding, limited the step.
     pull = working.damping * found.proposed
     held_back = (pull > 2 * eps * here.depth) & (pull * found.proposed > 0.1 * found.gap)
+    if penalty.uses("l2"):  # a ridge is exact, so it pulls truly even below the gradient's rounding
+        held_back |= (here.ridge < working.damping) & (pull > accuracy.x * here.size * here.ridge)
     held_back &= working.damping > working.least_damping
     small = found.certain_gap <= jnp.maximum(10 * here.fog, accuracy.gap * here.height)
     idling = found.stuck | (small & ~((found.length > 0) & (found.length < 0.9 * old.last_length)))
