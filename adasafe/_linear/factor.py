@@ -83,7 +83,8 @@ class Factor(NamedTuple):
         image, slot = self._forward(row), self.span
         column = tree.ratio(image, self.pivots)
         found = diagonal + read(self.raised, j) - Vector(image) @ Vector(column)
-        pivot = jnp.maximum(jnp.abs(found), least)
+        # A negative one comes back in every later pivot, doubled each time if it is only flipped.
+        pivot = jnp.maximum(jnp.maximum(found, -len(self.members) * found), least)
         upper = kernel.repeat(slot, lambda i, u: write(u, read(column, i), i, slot), self.upper)
         return Factor(
             upper=write(upper, jnp.zeros_like(column), slot, 0),

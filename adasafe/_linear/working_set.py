@@ -67,7 +67,9 @@ class WorkingSet(NamedTuple):
     def empty(cls, room: Room, model: Model, z: Array) -> "WorkingSet":
         hessian = jnp.zeros((room.capacity,) * 2, gram.DTYPE)
         blank, bends = Factor.empty(room.slots, room.capacity, gram.DTYPE), Bends.at(model, z)
-        damping = jnp.asarray(quadratic.DAMPING * tree.epsilon(z), z.dtype)
+        # The gradient's rounding, or the factor's, which adds up over its slots.
+        rounding = max(tree.epsilon(z), room.slots * float(np.finfo(gram.DTYPE).eps))
+        damping = jnp.asarray(quadratic.DAMPING * rounding, z.dtype)
         if room.is_whole:
             own = None if model.loss.is_quadratic else hessian
             return cls(own, bends, blank, None, None, jnp.int32(model.size), damping)

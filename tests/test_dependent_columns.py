@@ -1,0 +1,109 @@
+"""Built-in losses on columns that repeat or outnumber the rows, so that the Hessian is singular."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.experimental.sparse import BCOO
+from numpy.testing import assert_allclose
+
+import adasafe
+from adasafe import losses, prox
+from adasafe._linear.factor import Factor
+from benchmarks.optimality import least_l1_subgradient
+from benchmarks.raw_judge import Case, judge
+from benchmarks.raw_problems import Kind
+
+
+def wide_tables(columns, count):
+    """A hundred rows with a common factor, in units that span three decades."""
+    for rng in map(np.random.default_rng, range(count)):
+        Z = rng.standard_normal((100, columns)) + rng.standard_normal((100, 1))
+        A = Z * 10 ** rng.uniform(-1, 2, columns)
+        yield A, Z[:, :8] @ rng.standard_normal(8) + rng.standard_normal(100)
+
+
+@jax.jit
+def least_squares(A, b, g):
+    return adasafe.solve(losses.LeastSquares(A, b), jnp.zeros(A.shape[1]), g)
+
+
+@pytest.mark.unoptimised
+def test_rounding_does_not_multiply_in_the_factor_beyond_the_rank():
+    join, factor = jax.jit(Factor.joined_by), Factor.empty(256, 256, float)
+    ((A, _),) = wide_tables(256, 1)
+    hessian = A.T @ A
+    for j in np.arange(256, dtype="i4"):
+        factor = join(factor, j, hessian[j], hessian[j, j], 2e-15 * hessian[j, j])
+    assert np.max(factor.raised / np.diag(hessian)) < 1e-3
+
+
+def test_no_penalty_fits_a_wide_table_exactly_with_an_x_of_sensible_size():
+    for A, b in wide_tables(400, 20):
+        sol, norms = least_squares(A, b, None), np.linalg.norm(A, axis=0)
+        assert sol.converged
+        assert_allclose(A @ sol.x, b, atol=1e-10)
+        shortest = np.linalg.lstsq(A / norms, b)[0]
+        assert np.linalg.norm(norms * sol.x) < 10 * np.linalg.norm(shortest)
+
+
+@pytest.mark.slow
+def test_a_box_on_a_wide_table():
+    for A, b in wide_tables(400, 4):
+        sol = least_squares(A, b, prox.Box(-0.01, 0.01))
+        expected = scipy.optimize.lsq_linear(A, b, (-0.01, 0.01), "bvls", tol=1e-14)
+        assert sol.converged
+        assert_allclose(A @ sol.x, A @ expected.x, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_an_elastic_net_with_no_ridge_takes_few_steps():
+    for A, b in wide_tables(1500, 20):
+        sol = least_squares(A, b, prox.ElasticNet(5.0, 0.0))
+        assert sol.converged and sol.num_iter < 15
+        x = np.asarray(sol.x)
+        assert np.linalg.norm(least_l1_subgradient(x, A.T @ (A @ x - b), 5.0)) < 1e-5
+
+
+@pytest.mark.slow(after=1)
+@pytest.mark.parametrize(
+    ("loss", "shape", "density"),
+    [
+        (losses.Logistic, (500, 20), 1),
+        (losses.LeastSquares, (100, 1500), 1),
+        (losses.LeastSquares, (3000, 400), 1),
+        (losses.Logistic, (2000, 600), 0.03),
+    ],
+    ids=["narrow", "wide", "tall", "sparse"],
+)
+@pytest.mark.usefixtures("single_precision")
+def test_a_faint_ridge_gives_equal_columns_equal_coefficients(loss, shape, density):
+    @jax.jit
+    def fit(A, b, l2):
+        return adasafe.solve(loss(A, b), jnp.zeros(shape[1]), prox.ElasticNet(5.0, l2))
+
+    present, active = np.random.default_rng(0).random(shape) < density, 0
+    for rng in map(np.random.default_rng, range(1, 7)):
+        Z = rng.standard_normal(shape) * present
+        A = Z * 10 ** np.r_[rng.uniform(1, 3, 3), rng.uniform(-1, 3, shape[1] - 3)]
+        A[:, -3:] = A[:, :3]
+        b = Z[:, :8] @ rng.uniform(2, 3, 8) + 3 * rng.standard_normal(shape[0])
+        for l2 in (1.0, 0.01):
+            matrix = BCOO.fromdense(A) if density < 1 else A
+            sol = fit(matrix, b > 0 if loss is losses.Logistic else b, l2)
+            assert sol.converged
+            assert_allclose(sol.x[:3], sol.x[-3:], rtol=0.01)
+            active += np.count_nonzero(sol.x[:3])
+    assert active >= 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "loss", "shape"),
+    [(1601663730, "huber", "wide"), (1857288248, "poisson", "tall"), (210390801, "huber", "tall")],
+)
+@pytest.mark.usefixtures("single_precision")
+def test_equal_columns_in_the_stress_run(seed, loss, shape):
+    verdict = judge(Case(seed, Kind(loss, "elastic net", shape, "float32"), "built-in"))
+    assert verdict.status == adasafe.Status.CONVERGED and verdict.x_error < 0.01
