@@ -1,4 +1,4 @@
-"""Built-in losses on columns that repeat or outnumber the rows, so that the Hessian is singular."""
+"""Columns that repeat or outnumber the rows, so that the Hessian is singular."""
 
 import jax
 import jax.numpy as jnp
@@ -96,6 +96,22 @@ def test_a_faint_ridge_gives_equal_columns_equal_coefficients(loss, shape, densi
             assert_allclose(sol.x[:3], sol.x[-3:], rtol=0.01)
             active += np.count_nonzero(sol.x[:3])
     assert active >= 10
+
+
+@pytest.mark.usefixtures("single_precision")
+def test_a_plain_f_does_not_keep_the_uneven_split_of_its_start():
+    @jax.jit
+    def fit(A, b, x0):
+        return adasafe.solve(lambda x: jnp.sum((A @ x - b) ** 2) / 2, x0, prox.ElasticNet(5.0, 1.0))
+
+    for rng in map(np.random.default_rng, range(10)):
+        Z = rng.standard_normal((500, 20))
+        units = 10 ** np.r_[rng.uniform(1, 3, 3), rng.uniform(-1, 3, 17)]
+        A, planted = Z * units, np.r_[rng.uniform(2, 3, 8), np.zeros(12)]
+        A[:, -3:] = A[:, :3]
+        sol = fit(A, Z @ planted + rng.standard_normal(500), planted / units)
+        assert sol.converged
+        assert_allclose(sol.x[:3], sol.x[-3:], rtol=0.03)
 
 
 @pytest.mark.slow

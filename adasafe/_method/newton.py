@@ -13,6 +13,7 @@ from adasafe._method import one_face, scaling, stopping, subproblem
 from adasafe._method.curvature import Curvature
 from adasafe._method.face import ULPS, Anchor
 from adasafe._method.measure import Point
+from adasafe._method.penalty import faintest_ridge
 from adasafe._method.problem import penalty_of
 from adasafe._method.stopping import Evidence
 from adasafe._method.walk import Task
@@ -22,6 +23,7 @@ RESCALE_AFTER = 60  # products, so that probes cost under a tenth of all
 STEP_BUDGET = 200  # products after which the model is renewed, unless it is to judge the point
 FORCING = (1e-4, 0.3)  # the range of the factor by which a step reduces the residual
 NOISE_ULPS = 8
+RIDGE_DIGITS = 1e-3  # by which a faint ridge lowers the target at most; beyond, rounding wins
 NEAR = 1e3  # times the gap that is sought: from here the next step may be the last
 
 
@@ -114,6 +116,11 @@ def step(
     in_noise = here.residual <= NOISE_ULPS * eps * (here.size + here.depth)
     judging = old.judging | in_noise | (target <= finest)
     target = jnp.where(judging, finest, target)
+    tightest, ridge = target, faintest_ridge(problem.prox, point.x, metric.leaves)
+    if ridge is not None and aim.tol is None:
+        # Between equal columns the ridge is the only curvature, and must hide no error in x.
+        revealing = jnp.fmax(accuracy.x * ridge * here.size, RIDGE_DIGITS * target)
+        tightest = jnp.where(judging & (ridge < jnp.inf), jnp.minimum(revealing, target), target)
     negligible = accuracy.at_worst * height + 10 * here.fog
     refuting = NEAR * (accuracy.at_worst * height + here.fog)
     task = Task(
@@ -122,6 +129,7 @@ def step(
         anchor=anchor,
         grad=Vector(point.grad),
         metric=metric,
+        tightest=tightest,
         target=target,
         loosest=jnp.clip(
             tree.ratio(100 * accuracy.at_worst * height, here.size), target, 32 * target

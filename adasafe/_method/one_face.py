@@ -41,7 +41,9 @@ def minimise(task: Task, wanted: Array) -> Step:
     # The Jacobian leaks a little of the pull across the face, which no search can remove.
     leak = LEAK_ULPS * tree.epsilon(x) * (task.grad + face.subgradient).dual_norm(task.metric)
     task = task._replace(
-        target=jnp.maximum(task.target, leak), loosest=jnp.maximum(task.loosest, leak)
+        tightest=jnp.maximum(task.tightest, leak),
+        target=jnp.maximum(task.target, leak),
+        loosest=jnp.maximum(task.loosest, leak),
     )
     last = _along(task, face, wanted)
     point, pulled = x + last.d, last.subgradient + face.across(last.search.residual)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from adasafe._jax import tree
 from adasafe._jax.node import is_plain_data
 from adasafe._jax.tree import PyTree
 from adasafe._method.problem import Blocks, is_part
@@ -71,6 +72,20 @@ def recognise(blocks: Blocks, x: PyTree) -> Penalty | None:
         return jnp.concatenate(values, dtype=jax.tree.leaves(x)[0].dtype)
 
     return Penalty(*(column(*pair) for pair in Penalty._field_defaults.items()))
+
+
+def faintest_ridge(blocks: Blocks, x: PyTree, metric: PyTree) -> Array | None:
+    """The least positive l2 over the metric; None if no part of the prox is known to have one."""
+
+    def relative(part: Prox | None, x: PyTree, metric: PyTree) -> PyTree:
+        fields = _describe(part, x) or {}
+        if "l2" not in fields:
+            return None
+        l2 = fitted("prox", fields["l2"], x)
+        return jax.tree.map(lambda l2, d: jnp.where(l2 > 0, l2 / d, jnp.inf), l2, metric)
+
+    ridges = jax.tree.leaves(blocks.map(relative, x, metric))
+    return tree.least(ridges) if ridges else None
 
 
 def _describe(part: Prox | None, x: PyTree) -> dict[str, Any] | None:

@@ -40,7 +40,7 @@ def minimise(task: Task, wanted: Array) -> Step:
     # Where a prox ties unlike scales to one stepsize, the small ones must still feel its kinks.
     disparity = (coarse / task.metric).sum() / tree.size(x)
     disparity = jnp.minimum(disparity, tree.ratio(LEAP * size, subgradient.dual_norm(coarse), 1))
-    level = jnp.clip(jnp.maximum(tree.ratio(blur, task.target), disparity), 1, 1 / eps)
+    level = jnp.clip(jnp.maximum(tree.ratio(blur, task.tightest), disparity), 1, 1 / eps)
     frame = Frame(task, coarse, size, blur, level)
     first_level = jnp.clip(LEAP * tree.least(stepsizes * coarse), eps**4, level)
     zero, no, count = jnp.zeros_like(level), jnp.array(False), jnp.zeros((), jnp.int32)

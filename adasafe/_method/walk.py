@@ -20,7 +20,8 @@ class Task(NamedTuple):
     anchor: Anchor
     grad: Vector
     metric: Vector  # D: steps are measured in it, and residuals in its inverse
-    target: Array  # the residual to reach
+    tightest: Array  # the residual to try for at first
+    target: Array  # the one to reach
     loosest: Array  # and the one to settle for, in the end
     radius: Array  # the longest step
     negligible: Array  # a gain that rounding may hide
@@ -31,7 +32,8 @@ class Task(NamedTuple):
     def target_after(self, products: Array) -> Array:
         """Rounding can bar the last digit, so a long walk settles for less."""
         patience = 100 + 10 * tree.size(self.grad)
-        relaxed = self.target * (1 + (products.astype(patience.dtype) / patience) ** 2)
+        wanted = jnp.where(3 * products < patience, self.tightest, self.target)
+        relaxed = wanted * (1 + (products.astype(patience.dtype) / patience) ** 2)
         return jnp.minimum(relaxed, self.loosest)
 
 
