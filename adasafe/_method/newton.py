@@ -16,7 +16,7 @@ from adasafe._method.measure import Point
 from adasafe._method.penalty import faintest_ridge
 from adasafe._method.problem import penalty_of
 from adasafe._method.stopping import Evidence
-from adasafe._method.walk import Task
+from adasafe._method.walk import Task, patience_for
 from adasafe.prox._base import Prox
 
 RESCALE_AFTER = 60  # products, so that probes cost under a tenth of all
@@ -119,8 +119,9 @@ def step(
     tightest, ridge = target, faintest_ridge(problem.prox, point.x, metric.leaves)
     if ridge is not None and aim.tol is None:
         # Between equal columns the ridge is the only curvature, and must hide no error in x.
-        revealing = jnp.fmax(accuracy.x * ridge * here.size, RIDGE_DIGITS * target)
-        tightest = jnp.where(judging & (ridge < jnp.inf), jnp.minimum(revealing, target), target)
+        revealing = jnp.maximum(accuracy.x * ridge * here.size, RIDGE_DIGITS * target)
+        spare = products < 10 * patience_for(x)  # a long solve needs them all to converge
+        tightest = jnp.where(judging & spare, jnp.fmin(revealing, target), target)
     negligible = accuracy.at_worst * height + 10 * here.fog
     refuting = NEAR * (accuracy.at_worst * height + here.fog)
     task = Task(

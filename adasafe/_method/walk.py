@@ -14,6 +14,11 @@ LEAP = 30  # a subgradient is reused at a stepsize this much larger, at most
 MARGIN = 0.7  # of the target, for the residual along a face; the rest is for that across it
 
 
+def patience_for(x: Vector) -> Array:
+    """The products after which a walk counts as long."""
+    return 100 + 10 * tree.size(x)
+
+
 class Task(NamedTuple):
     curvature: Curvature
     hessian: Linear
@@ -31,7 +36,7 @@ class Task(NamedTuple):
 
     def target_after(self, products: Array) -> Array:
         """Rounding can bar the last digit, so a long walk settles for less."""
-        patience = 100 + 10 * tree.size(self.grad)
+        patience = patience_for(self.grad)
         wanted = jnp.where(3 * products < patience, self.tightest, self.target)
         relaxed = wanted * (1 + (products.astype(patience.dtype) / patience) ** 2)
         return jnp.minimum(relaxed, self.loosest)
