@@ -120,7 +120,7 @@ def step(
     if ridge is not None and aim.tol is None:
         # Between equal columns the ridge is the only curvature, and must hide no error in x.
         revealing = jnp.maximum(accuracy.x * ridge * here.size, RIDGE_DIGITS * target)
-        spare = products < 10 * patience_for(x)  # a long solve needs them all to converge
+        spare = tree.like(products, ridge) < 10 * patience_for(x)  # a long solve needs them all
         tightest = jnp.where(judging & spare, jnp.fmin(revealing, target), target)
     negligible = accuracy.at_worst * height + 10 * here.fog
     refuting = NEAR * (accuracy.at_worst * height + here.fog)

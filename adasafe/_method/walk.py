@@ -37,8 +37,8 @@ class Task(NamedTuple):
     def target_after(self, products: Array) -> Array:
         """Rounding can bar the last digit, so a long walk settles for less."""
         patience = patience_for(self.grad)
-        wanted = jnp.where(3 * products < patience, self.tightest, self.target)
-        relaxed = wanted * (1 + (products.astype(patience.dtype) / patience) ** 2)
+        spent = products.astype(patience.dtype) / patience
+        relaxed = jnp.where(spent < 1 / 3, self.tightest, self.target) * (1 + spent**2)
         return jnp.minimum(relaxed, self.loosest)
 
 
