@@ -79,10 +79,13 @@ def stepsizes(stepsize: Array, metric: PyTree) -> PyTree:
 def accept(iterate: Iterate, trial: Point, prox: Prox, rule: Rule) -> tuple[Iterate, Measures]:
     """Move to the trial point, and let the rule choose the next stepsize."""
     gamma = iterate.next_stepsize
+    # The sums read x and ∇f anyway, so the forward point is cheaper to compute twice than to
+    # store. The barrier keeps XLA from merging the two.
+    unmerged = iterate._replace(next_stepsize=jax.lax.optimization_barrier(gamma))
     secant, measures = measure(
         iterate.point,
         trial,
-        None if prox.is_zero else forward_point(iterate),
+        None if prox.is_zero else forward_point(unmerged),
         iterate.metric,
         stepsize=gamma,
         previous_stepsize=jnp.where(iterate.num_iter == 0, gamma, iterate.stepsize),
