@@ -11,7 +11,12 @@ from numpy.testing import assert_allclose
 import adasafe
 from adasafe import losses, prox
 from adasafe._linear.factor import Factor
+from adasafe._linear.model import Model
+from adasafe._linear.working_set import Room
+from adasafe._method.penalty import Penalty
 from benchmarks.optimality import least_l1_subgradient
+from benchmarks.problems import gaussian_regression
+from benchmarks.problems import least_squares as squares
 from benchmarks.raw_judge import Case, judge
 from benchmarks.raw_problems import Kind
 
@@ -123,3 +128,21 @@ def test_a_plain_f_does_not_keep_the_uneven_split_of_its_start():
 def test_equal_columns_in_the_stress_run(seed, loss, shape):
     verdict = judge(Case(seed, Kind(loss, "elastic net", shape, "float32"), "built-in"))
     assert verdict.status == adasafe.Status.CONVERGED and verdict.x_error < 0.01
+
+
+@pytest.mark.parametrize("route", ["plain", "built-in"])
+def test_twin_columns_that_only_the_last_digits_tell_apart(route):
+    """So large a loss starts with a Hessian in single precision, which cannot."""
+    make = losses.LeastSquares if route == "built-in" else lambda A, b: lambda x: squares(x, A, b)
+    fit = jax.jit(lambda A, b, x0: adasafe.solve(make(A, b), x0, prox.NonNegative()))
+    planted = 1 + np.cos(np.arange(200)) / 2
+    model = Model.of(losses.LeastSquares(*gaussian_regression(600, 200)), planted)
+    assert Room.of(model, Penalty(), 1).starts_rough
+    for apart in (1, 1e-2, 1e-4, 1e-5):
+        A, noise = gaussian_regression(600, 200)
+        A[:, 1] = A[:, 0] + apart * A[:, 1]
+        b = A @ planted + (noise - A @ np.linalg.lstsq(A, noise)[0])
+        for x0 in (0 * planted, planted + np.r_[0.01, -0.01, np.full(198, 1e-9)]):
+            sol = fit(A, b, x0)
+            assert sol.converged
+            assert_allclose(sol.x, planted, atol=1e-4)

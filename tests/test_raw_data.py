@@ -66,6 +66,12 @@ def test_a_sample_of_the_stress_run(kind, route):
     assert converged >= {"float32": 38, "float64": 40}[kind.dtype]
 
 
+def test_small_steady_gains_are_not_taken_for_rounding():
+    """Huber's outliers have a made-up curvature, which makes the steps along them short."""
+    verdict = judge(Case(1745683469, Kind("huber", "box", "wide", "float32"), "built-in"))
+    assert verdict.status == Status.CONVERGED and verdict.x_error < 1e-3
+
+
 def soft_threshold(v, stepsize):
     return jnp.sign(v) * jnp.maximum(jnp.abs(v) - stepsize, 0)
 

@@ -223,6 +223,20 @@ def test_a_linear_fall_along_a_stiff_valley_never_converges(dtype):
         assert np.allclose(held.x, 100, rtol=1e-3)
 
 
+@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_linear_fall_along_a_valley_that_rounding_cannot_follow_is_found_out(dtype):
+    """Far out, the rounding of x climbs the walls as fast as the floor falls."""
+
+    def f(x, slope):
+        slant = (1 + 0.3 * np.cos(np.arange(30))).astype(dtype)
+        return 5 * jnp.sum(jnp.diff(slant * x) ** 2) - slope * jnp.sum(x)
+
+    fit = jax.jit(lambda slope: adasafe.solve(f, np.zeros(30, dtype), args=(slope,)))
+    for slope in np.array([1e-3, 0.3, 1, 1.1, 5, 37], dtype):
+        assert fit(slope).status == adasafe.Status.NONFINITE
+
+
 @pytest.mark.unoptimised
 def test_a_kink_in_f_is_not_taken_for_convergence():
     A, b = regression()

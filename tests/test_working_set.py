@@ -68,13 +68,29 @@ def test_every_way_to_form_the_hessian():
         return (
             expected[chosen][:, chosen],
             gram.whole(dense, bends)[chosen][:, chosen],
-            gram.extended(dense, bends, blank, chosen, jnp.int32(0), count, 16),
+            gram.extended(dense, bends, blank, chosen, (jnp.int32(0), count), 16),
             sparse.hessian(stored, bends, blank, chosen, jnp.asarray(places), count),
         )
 
     expected, *formed = hessians(BCOO((values, indices), shape=(40, 30)), chosen.astype("i4"))
     for hessian in formed:
         assert_allclose(hessian, expected, atol=1e-12)
+
+
+@pytest.mark.unoptimised
+def test_a_rough_hessian_in_units_beyond_single_precision():
+    A = rng.standard_normal((50, 32)) * np.logspace(-60, 60, 32)
+    weights, chosen = 1e-50 * rng.random(50), rng.permutation(32).astype("i4")
+
+    @jax.jit
+    def rough(A, chosen):
+        model = Model.of(losses.LeastSquares(A, np.ones(50), weights=weights), np.zeros(32))
+        bends, span = gram.Bends.at(model, model.loss.b), (jnp.int32(0), jnp.int32(32))
+        return gram.extended(model, bends, jnp.ones((32, 32)), chosen, span, 16, model.norms)
+
+    exact = (A.T * weights @ A)[np.ix_(chosen, chosen)]
+    units = np.outer(*[np.sqrt(np.diag(exact))] * 2)
+    assert_allclose(rough(A, chosen) / units, exact / units, atol=1e-6)
 
 
 def test_a_sparse_logistic_path_over_constants():
@@ -136,7 +152,7 @@ def test_float32_columns_with_offsets_and_no_free_intercept():
         return adasafe.solve(loss, jnp.append(*start), prox.L1(jnp.append(jnp.full(60, l1), 0)))
 
     converged = 0
-    for seed in (1901049167, *range(30)):
+    for seed in (1901049167, 1882795654, 772517436, 556094724, *range(30)):
         problem = raw_problems.draw(seed, raw_problems.Kind("huber", "l1", "wide", "float32"))
         model = problem.model
         with jax.enable_x64(False):
@@ -144,7 +160,7 @@ def test_float32_columns_with_offsets_and_no_free_intercept():
         x = np.asarray(sol.x, float)
         assert not sol.converged or excess(problem, x[:-1], x[-1]) < 1e-4
         converged += int(sol.converged)
-    assert converged >= 30
+    assert converged >= 33
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """The loss's Hessian on a list of coordinates, in time that follows the length of the list."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,8 @@ from adasafe._linear.model import Model
 
 # A Gram matrix squares the condition number, so float32 data needs it in double precision.
 DTYPE = np.dtype("float64")
+ROUGH = np.dtype("float32")  # for products that take a third of the time, where that will do
+_CLIPPED: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
 class Bends(NamedTuple):
@@ -40,53 +41,84 @@ class Bends(NamedTuple):
         return image - self.shared * jnp.sum(self.shared * dz, axis=1, keepdims=True)
 
 
+class _Band(NamedTuple):
+    """Some coordinates' columns, each bent so that their products make the Hessian."""
+
+    coordinates: Array
+    outputs: int
+    bent: Array
+    coupled: Array | None
+    units: Array | None = None  # of `bent`
+
+    @classmethod
+    def of(cls, model: Model, bends: Bends, coordinates: Array, columns: Array) -> "_Band":
+        def scaled(factors: Array) -> Array:
+            own = factors if model.outputs == 1 else factors[:, coordinates % model.outputs]
+            return own * columns
+
+        own, shared = jax.tree.map(lambda part: part.astype(DTYPE), bends)
+        bent = columns if own is None else scaled(jnp.sqrt(own))
+        return cls(coordinates, model.outputs, bent, None if shared is None else scaled(shared))
+
+    def roughened(self, metric: Array) -> "_Band":
+        units = jnp.sqrt(metric.at[self.coordinates].get(**_CLIPPED).astype(DTYPE))
+        return self._replace(bent=(self.bent * (1 / units)[None]).astype(ROUGH), units=units)
+
+    def times(self, other: "_Band") -> Array:
+        tile = matmul(self.bent.T, other.bent).astype(DTYPE)
+        if self.units is not None and other.units is not None:
+            tile *= jnp.outer(self.units, other.units)
+        if self.outputs > 1:
+            apart = self.coordinates[:, None] - other.coordinates[None]
+            tile = jnp.where(apart % self.outputs == 0, tile, 0)
+        if self.coupled is not None and other.coupled is not None:
+            tile -= matmul(self.coupled.T, other.coupled)
+        return tile
+
+
 def whole(model: Model, bends: Bends) -> Array:
     """For a dense matrix."""
     every, A = kernel.positions(model.size), model.loss.A
     columns = A.astype(DTYPE) if model.size == A.shape[1] else _columns(model, every)
-    return _tiles(model, bends, every, columns)(every, columns)
+    band = _Band.of(model, bends, every, columns)
+    return band.times(band)
 
 
 def extended(
-    model: Model, bends: Bends, gram: Array, chosen: Array, old: Array, new: Array, chunk: int
+    model: Model,
+    bends: Bends,
+    gram: Array,
+    chosen: Array,
+    span: tuple[Array, Array],
+    chunk: int,
+    metric: Array | None = None,
 ) -> Array:
-    """For a dense matrix, from the first `old` of the chosen coordinates to the first `new`."""
+    """For a dense matrix, by that span of the chosen coordinates.
+
+    With a `metric`, whose units keep the products in range, they are `ROUGH`.
+    """
+
+    def band(start: Array) -> _Band:
+        coordinates = read(chosen, start, width=chunk)
+        exact = _Band.of(model, bends, coordinates, _columns(model, coordinates))
+        return exact if metric is None else exact.roughened(metric)
 
     def add_band(i: Array, gram: Array) -> Array:
-        band = read(chosen, i, width=chunk)
-        columns = _columns(model, band)
-        tile_with = _tiles(model, bends, band, columns)
+        new = band(i)
 
         def add_tile(j: Array, gram: Array) -> Array:
-            other = read(chosen, j, width=chunk)
-            tile = tile_with(other, _columns(model, other))
+            tile = new.times(band(j))
             return write(write(gram, tile, i, j), tile.T, j, i)
 
-        return kernel.repeat(i, add_tile, write(gram, tile_with(band, columns), i, i), chunk)
+        return kernel.repeat(i, add_tile, write(gram, new.times(new), i, i), chunk)
 
-    return kernel.repeat(new, add_band, gram, chunk, start=old)
+    return kernel.repeat(span[1], add_band, gram, chunk, start=span[0])
 
 
 def _columns(model: Model, coordinates: Array) -> Array:
     A, features = model.loss.A, (coordinates // model.outputs)[None]
-    place = A.at[kernel.positions(len(A))[:, None], features]
-    columns = place.get(mode="clip", wrap_negative_indices=False).astype(DTYPE)
+    # XLA gathers a column at a time unless the rows are listed, which suits a tall matrix's cache.
+    rows = kernel.positions(len(A))[:, None]
+    place = A.at[rows, features] if len(A) > A.shape[1] else A.at[:, features[0]]
+    columns = place.get(**_CLIPPED).astype(DTYPE)
     return jnp.where(features < A.shape[1], columns, 1) if model.loss.intercept else columns
-
-
-def _tiles(model: Model, bends: Bends, band: Array, left: Array) -> Callable[[Array, Array], Array]:
-    """From other coordinates and their columns to their tile in this band, which is bent once."""
-    own, shared = jax.tree.map(lambda part: part.astype(DTYPE), bends)
-    down = band % model.outputs
-    bent = left if own is None else (own if model.outputs == 1 else own[:, down]) * left
-    coupled = left if shared is None else shared[:, down] * left
-
-    def tile(other: Array, right: Array) -> Array:
-        products, across = matmul(bent.T, right), other % model.outputs
-        if model.outputs > 1:
-            products = jnp.where(down[:, None] == across[None], products, 0)
-        if shared is None:
-            return products
-        return products - matmul(coupled.T, shared[:, across] * right)
-
-    return tile

@@ -34,6 +34,7 @@ class Stride(NamedTuple):
 class Findings(NamedTuple):
     gap: Array  # what the step promised
     certain_gap: Array  # beyond what rounding could have
+    sure_slope: Array  # the fall per length, as far as the predictions bear it out
     length: Array
     proposed: Array  # the length of the model's step
     fraction: Array
@@ -44,7 +45,9 @@ def metric(model: Model, z: Array) -> Array:
     """Roughly the Hessian's diagonal."""
     if model.loss.is_quadratic:
         return model.norms
-    return model.norms * jnp.maximum(jnp.mean(model.loss.curvatures(z)), tree.epsilon(z) ** 2)
+    loss = model.loss
+    mean = tree.ratio(*(jnp.sum(loss.weighted(v)) for v in (loss.curvatures(z), jnp.ones_like(z))))
+    return model.norms * jnp.maximum(mean, tree.epsilon(z) ** 2)
 
 
 def search(
@@ -69,7 +72,8 @@ def search(
     end = jnp.where(d == penalty.lower - x, penalty.lower, end)
     stays = (d == 0) | (penalty.is_free(x) & (jnp.abs(d) < jnp.abs(penalty.wall(x, d) - x)))
     l2 = jnp.minimum(penalty.l2, jnp.finfo(x.dtype).max)
-    least = old.grad + penalty.subgradient(x, old.grad)
+    subgradient, slopes = penalty.subgradient(x, old.grad), loss.weighted(loss.slopes(z))
+    least = old.grad + subgradient
     on_x = tree.totals(
         {
             "dd": metric * d**2,
@@ -91,11 +95,16 @@ def search(
     p, pz = d - share * last.x, dz - share * last.z
     wall = penalty.wall(end, p)
     room = jnp.where(p != 0, (wall - x) / p, jnp.inf)
-    on_x = tree.totals({"descent": -least * p, "pp": metric * p**2, "curvature": l2 * p**2})
+    on_x = tree.totals(
+        {"descent": -least * p, "pp": metric * p**2, "curvature": l2 * p**2, "g": subgradient * p}
+    )
+    reach_of_z = jnp.maximum(jnp.abs(z), jnp.abs(loss.shifted(z)))
     on_z = tree.totals(
         {
             "curvature": bends.times(pz) * pz,
-            "terms": jnp.abs(loss.weighted(loss.slopes(z)) * loss.shifted(z)),
+            "terms": jnp.abs(slopes * loss.shifted(z)),
+            "f": slopes * pz,
+            "zz": bends._replace(shared=None).times(reach_of_z) * reach_of_z,
         }
     )
     curvature, length = on_x["curvature"] + on_z["curvature"], jnp.sqrt(on_x["pp"])
@@ -127,5 +136,9 @@ def search(
         jnp.abs(v) * reach / 2 for v in (on_x["descent"], beyond_doubt(on_x["descent"], length))
     )
     stuck = ~sound | ((fraction < best) & (fraction * on_x["descent"] <= rounding)) | (best == 0)
-    found = Findings(gap, certain, length * reach, proposed, fraction, stuck)
+    # The predictions round otherwise than the gradient, so a descent that both show is true.
+    agree = 4 * jnp.abs(on_x["descent"] + on_z["f"] + on_x["g"]) < on_x["descent"]
+    sure = jnp.where(agree, gap, certain) - 40 * eps**2 * on_z["zz"]
+    slope = tree.ratio(2 * sure, length * reach)
+    found = Findings(gap, certain, slope, length * reach, proposed, fraction, stuck)
     return Point(x, z, value, model.gradient(z)), stride, found

@@ -53,7 +53,11 @@ class Model(NamedTuple):
         return head, None if intercept is None else tail.reshape(intercept.shape)
 
     def predict(self, vector: Array) -> Array:
-        return self.loss.predict(*self._split(vector))
+        z = self.loss.predict(*self._split(vector))
+        if self.loss.weights is None or not self.loss.intercept:
+            return z
+        # A row of weight zero has no entries left to cancel the intercept, which could overflow.
+        return jnp.where(self.loss.weighted(jnp.ones_like(z)) == 0, 0, z)
 
     def gradient(self, z: Array) -> Array:
         return _flat(*self.loss.gradient(z, self.loss.split(self.like)[0]))

@@ -14,7 +14,7 @@ from adasafe._linear.line import Point, Stride
 from adasafe._linear.model import Model
 from adasafe._linear.working_set import Room, WorkingSet
 from adasafe._method import driver, retry, stopping
-from adasafe._method.newton import NEAR, NOISE_ULPS
+from adasafe._method.newton import NEAR, NOISE_ULPS, last_digits
 from adasafe._method.penalty import Penalty
 from adasafe._method.stopping import CONVERGED, NONFINITE, RUNNING, STALLED
 from adasafe._solution import Trace
@@ -80,11 +80,17 @@ def _residual(task: Task, point: Point) -> Array:
     return tree.norm(point.grad + task.penalty.subgradient(point.x, point.grad))
 
 
+def _urges(task: Task, point: Point, metric: Array) -> Array:
+    """Each coordinate's violation; where it has none, less its slack."""
+    low, high = task.penalty.subgradients(point.x)
+    return jnp.maximum(point.grad + low, -point.grad - high) / jnp.sqrt(metric)
+
+
 class _Scales(NamedTuple):
     """Lengths are in the metric, so their squares are in the objective's units."""
 
     metric: Array
-    urges: Array  # each coordinate's violation; where it has none, less its slack
+    urges: Array
     urge: Array  # the norm of the violations
     size: Array  # ‖x‖
     height: Array  # the size of the objective
@@ -96,20 +102,15 @@ class _Scales(NamedTuple):
 
     @classmethod
     def at(cls, task: Task, point: Point) -> "_Scales":
-        (x, z, value, grad), eps = point, tree.epsilon(point.x)
-        metric, (low, high) = line.metric(task.model, z), task.penalty.subgradients(x)
-        urges = jnp.maximum(grad + low, -grad - high) / jnp.sqrt(metric)
+        (x, z, value, _), eps = point, tree.epsilon(point.x)
+        metric = line.metric(task.model, z)
+        urges = _urges(task, point, metric)
         terms = task.penalty.changes(0 * x, x), metric * x**2, jnp.maximum(urges, 0) ** 2, metric
         g, square, violation, trace = tree.totals(dict(zip("gxvm", terms, strict=True))).values()
         height, fog = stopping.height(value, g), 4 * eps**2 * square
         depth = jnp.sqrt(2 * jnp.maximum(jnp.minimum(height, square), fog))
-        finest = stopping.accuracy(x).residual * depth
-        size, l2 = jnp.sqrt(square), task.penalty.l2
-        ridge: Array | float = jnp.inf
-        if task.penalty.uses("l2"):
-            # Between equal columns the ridge is the only curvature, and must hide no error in x.
-            ridge = jnp.min(jnp.where(l2 > 0, l2 / metric, jnp.inf))
-            finest = jnp.fmin(finest, stopping.accuracy(x).x * size * ridge)
+        size, ridge = jnp.sqrt(square), task.penalty.faintest_ridge(metric)
+        finest = last_digits(depth, size, ridge)
         if task.tol is not None:
             finest = jnp.maximum(eps * depth / 8, MARGIN * task.tol / jnp.sqrt(trace))
         return cls(metric, urges, jnp.sqrt(violation), size, height, g, fog, depth, finest, ridge)
@@ -120,7 +121,10 @@ def _step(task: Task, old: Progress) -> Progress:
     here, bends = _Scales.at(task, old.point), Bends.at(model, old.point.z)
     eps, accuracy = tree.epsilon(here.metric), stopping.accuracy(here.metric)
     stale = old.stale | (old.near & _has_softened(old.working.bends, bends))
-    working, complete, crowded = _working_set(task, old, here, bends, stale)
+    # An urge that the rounding of x could cause may yet be true, so it is tried until steps idle.
+    noise = eps * (here.depth + jnp.where(old.idle < stopping.STAGNANT, 0, here.size))
+    ignored = jnp.maximum(here.finest, noise)
+    working, complete, crowded = _working_set(task, old, here, bends, stale, ignored)
 
     forcing = 0 if is_quadratic else jnp.minimum(tree.ratio(here.urge, here.depth, 1), FORCING)
     forcing = jnp.where(old.near, 0, jnp.where(complete, forcing, FORCING))
@@ -130,16 +134,30 @@ def _step(task: Task, old: Progress) -> Progress:
         model, penalty, bends, old.point, d, old.stride, here.metric, here.size, here.height
     )
 
+    # Small gains add up, and matter if they would over the length of x.
+    adds_up = found.sure_slope * here.size > accuracy.at_worst * here.height
     # Damping is eased where it, and neither the curvature nor rounding, limited the step.
     pull = working.damping * found.proposed
-    held_back = (pull > 2 * eps * here.depth) & (pull * found.proposed > 0.1 * found.gap)
+    held_back = ((pull > 2 * eps * here.depth) | adds_up) & (
+        pull * found.proposed > 0.1 * found.gap
+    )
     if penalty.uses("l2"):  # a ridge is exact, so it pulls truly even below the gradient's rounding
         held_back |= (here.ridge < working.damping) & (pull > accuracy.x * here.size * here.ridge)
     held_back &= working.damping > working.least_damping
     small = found.certain_gap <= jnp.maximum(10 * here.fog, accuracy.gap * here.height)
-    idling = found.stuck | (small & ~((found.length > 0) & (found.length < 0.9 * old.last_length)))
+    shrinks = (found.length > 0) & (found.length < 0.9 * old.last_length)
+    small &= shrinks | ~adds_up
+    idling = found.stuck | (small & ~shrinks)
     idle = jnp.where(held_back | ~(idling | small), 0, old.idle + idling.astype(jnp.int32))
+    # A rough Hessian errs by up to its damping, and gives way to an exact one once that matters.
+    is_rough = working.is_rough(task.room)
+    left += jnp.where(is_rough, pull, 0)
+    outworn = is_rough & (held_back | (idle > 0))
     solved = left <= jnp.maximum(here.finest, NOISE_ULPS * eps**1.5 * (here.size + here.depth))
+    # Even a short step can free a coordinate outside the set, and with it a long way down.
+    # So can the error that an inexact Hessian leaves, which is less than the step.
+    doubt = 0 if is_quadratic else jnp.where(idle < stopping.STAGNANT, jnp.sqrt(2 * found.gap), 0)
+    complete &= working.holds(_urges(task, point, here.metric) + doubt > ignored)
     evidence = stopping.Evidence(
         judged=complete & solved & ~held_back,
         flat=jnp.array(False),
@@ -156,12 +174,12 @@ def _step(task: Task, old: Progress) -> Progress:
     slow = ~small & (residual > CONTRACTION * old.residual) & (not is_quadratic)
     return Progress(
         point=point,
-        working=working.eased_if(held_back),
+        working=working.eased_if(held_back | outworn, task.room),
         stride=tree.where(small, tree.scale(0, stride), stride),
         residual=residual,
         status=_status(task, evidence, residual),
         outgrown=crowded & (not task.room.suffices),
-        stale=found.stuck | slow,
+        stale=found.stuck | slow | outworn,
         near=found.certain_gap <= NEAR * jnp.maximum(here.fog, accuracy.gap * here.height),
         idle=idle,
         last_length=found.length,
@@ -178,25 +196,23 @@ def _has_softened(then: Bends, now: Bends) -> Array:
 
 
 def _working_set(
-    task: Task, old: Progress, here: _Scales, bends: Bends, stale: Array
+    task: Task, old: Progress, here: _Scales, bends: Bends, stale: Array, ignored: Array
 ) -> tuple[WorkingSet, Array, Array]:
     """Also says whether it is worth solving exactly, and whether it is crowded."""
     if task.room.is_whole:
         return old.working.renewed(task.model, bends, stale), jnp.array(True), jnp.array(False)
     x, is_free = old.point.x, task.penalty.is_free(old.point.x)
-    ignored = jnp.maximum(here.finest, tree.epsilon(x) * (here.size + here.depth))
     ranks = tree.ratio(here.urges - ignored, here.urge, -1)
     working, crowded = old.working.grown(
-        task.room, task.model, bends, stale, is_free & (x != 0), ranks
+        task.room, task.model, bends, stale, is_free & (x != 0), ranks, here.metric
     )
-    assert working.places is not None
     # While the set still grows, an exact solve must cost less than another look at the data.
     free = jnp.sum(is_free, dtype=x.dtype)
     price = (free - working.factor.size.astype(x.dtype)) * free**2
     affordable = (working.used == old.working.used) | (
         price < 4.0 * design.entries(task.model.loss.A)
     )
-    return working, affordable & ~jnp.any((working.places < 0) & (here.urges > ignored)), crowded
+    return working, affordable & working.holds(here.urges > ignored), crowded
 
 
 def _model_step(

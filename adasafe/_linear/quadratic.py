@@ -8,6 +8,7 @@ easy problem is never factorised, and a hard one is solved by an active-set meth
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,7 +19,7 @@ from adasafe._linear.factor import Factor, taken
 
 DAMPING = 8  # roundings of the diagonal, which keep the Hessian positive
 INDEX_MASK = 2**12 - 1  # the bits of a violation that carry its coordinate
-STEP_COST = 5  # of a coordinate step per entry, in the multiplications of a factor's update
+STEP_COST = 3  # of a coordinate step per entry, in the multiplications of a factor's update
 CYCLE_COST = 20  # and of a Newton step, apart from its factor
 ROWS = 4  # of the Hessian that are added up in one pass
 MAX_IDLE = 4  # cycles in a row on one face, after which only rounding is left
@@ -33,12 +34,18 @@ class Terms(NamedTuple):
     lower: Array
     upper: Array
     ridge: Array  # on the Hessian's diagonal, beside the Gram matrix
-    root: Array  # of that whole diagonal
-    inverse: Array
+    diagonal: Array  # the two together
+    weight: Array  # of a violation: one over the diagonal's root
 
     def best_move(self, d: Array, turn: Array) -> Array:
-        low, high = (-(slope + turn) * self.inverse for slope in (self.right, self.left))
+        low, high = (-(slope + turn) * self.weight**2 for slope in (self.right, self.left))
         return _clipped(_clipped(self.kink - d, low, high), self.lower - d, self.upper - d)
+
+    def calm(self, d: Array) -> tuple[Array, Array]:
+        """The least and the largest turn at which a coordinate would stay where it is."""
+        ahead = jnp.where(d < self.upper, lax.select(d < self.kink, self.left, self.right), jnp.inf)
+        back = jnp.where(d > self.lower, lax.select(d > self.kink, self.right, self.left), -jnp.inf)
+        return -ahead, -back
 
     def is_free(self, d: Array) -> Array:
         return (d > self.lower) & (d < self.upper) & ((d != self.kink) | (self.left == self.right))
@@ -51,6 +58,7 @@ class _Point(NamedTuple):
 
 class _Sweep(NamedTuple):
     point: _Point
+    calm: tuple[Array, Array]
     worst: Array  # the largest violation, with its coordinate in the last bits
     at_worst: _Point
     steps: Array
@@ -76,7 +84,7 @@ class _Cycle(NamedTuple):
 
 def table(slopes_and_walls: list[Array], ridge: Array, diagonal: Array) -> Array:
     """The `Terms`, stacked. `diagonal` is the Gram matrix's."""
-    return jnp.stack([*slopes_and_walls, ridge, jnp.sqrt(diagonal + ridge), 1 / (diagonal + ridge)])
+    return jnp.stack([*slopes_and_walls, ridge, diagonal + ridge, lax.rsqrt(diagonal + ridge)])
 
 
 def minimise(
@@ -124,7 +132,8 @@ class _Problem(NamedTuple):
     def coordinate_steps(self, point: _Point, factor: Factor, goal: Array) -> tuple[_Point, Array]:
         """Until the goal, or until Newton steps are due. The first is idle, and only looks."""
         width, members = self.width, factor.size.astype(jnp.float32)
-        free = self.terms(0, len(self.gram)).is_free(point.d)
+        terms = self.terms(0, len(self.gram))
+        free = terms.is_free(point.d)
         masks = {"misplaced": free != (factor.slots >= 0), "free": free}
         counts = tree.totals(
             {name: mask.astype(jnp.int32) for name, mask in masks.items()}, jnp.float32
@@ -147,23 +156,27 @@ class _Problem(NamedTuple):
                 new = jnp.where(move == wall - old, wall, new)
             d, ridge = write(now.point.d, new, j), own.ridge + read(factor.raised, j)
 
+            calm = jax.tree.map(lambda ends, end: write(ends, end, j), now.calm, own.calm(new))
+
             def push(start: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-                index, part = start + positions(width), self.terms(start, width)
+                index = start + positions(width)
                 row = read(self.gram, j, start, width=width) + jnp.where(index == j, ridge, 0)
                 turn = write(carry[0], read(carry[0], start, width=width) + move * row, start)
-                moves = part.best_move(*(read(v, start, width=width) for v in (d, turn)))
-                keys = _key(jnp.abs(moves) * part.root) & ~INDEX_MASK | index
+                part, *ends = (read(v, start, width=width) for v in (turn, *calm))
+                sizes = jnp.abs(part - _clipped(part, *ends)) * self.terms(start, width).weight
+                keys = _key(sizes) & ~INDEX_MASK | index
                 return turn, jnp.maximum(carry[1], kernel.largest(keys))
 
             turn, worst = self.in_chunks(push, (now.point.turn, jnp.zeros_like(goal)))
             freed = own.is_free(new).astype(jnp.float32) - own.is_free(old).astype(jnp.float32)
             # Read for the next step now: XLA copies an array that is read before it is written.
             at_worst = _Point(*(read(v, worst & INDEX_MASK) for v in (d, turn)))
-            return _Sweep(_Point(d, turn), worst, at_worst, now.steps + 1, now.freed + freed)
+            return _Sweep(_Point(d, turn), calm, worst, at_worst, now.steps + 1, now.freed + freed)
 
         at_first, none = _Point(point.d[0], point.turn[0]), jnp.float32(0)
-        first = _Sweep(point, (goal + 1) & ~INDEX_MASK, at_first, none, none)
-        return sharding.while_loop(running, step, first)[:2]
+        first = _Sweep(point, terms.calm(point.d), (goal + 1) & ~INDEX_MASK, at_first, none, none)
+        last = sharding.while_loop(running, step, first)
+        return last.point, last.worst
 
     def newton_steps(
         self, point: _Point, factor: Factor, wanted: Array
@@ -233,7 +246,7 @@ class _Problem(NamedTuple):
 
         def join(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
             factor, j = carry
-            diagonal = read(self.table, Terms._fields.index("root"), j) ** 2
+            diagonal = read(self.table, Terms._fields.index("diagonal"), j)
             row = read(self.gram, j, 0, width=length)
             factor = factor.joined_by(j, row, diagonal, DAMPING * eps * diagonal)
             return factor, joining(factor)

@@ -25,9 +25,11 @@ class Room(NamedTuple):
 
     capacity: int
     chunk: int  # places by which the set grows
+    reforms: bool  # whether a larger set takes a new Hessian, which costs no more than adding to it
     slots: int  # of the factor
     is_whole: bool  # whether the set is simply every coordinate
     suffices: bool  # whether every problem of this shape has a solution that fits
+    starts_rough: bool  # whether the Hessian is worth trying in single precision
 
     @classmethod
     def of(cls, model: Model, penalty: Penalty, solves: int) -> "Room":
@@ -40,14 +42,28 @@ class Room(NamedTuple):
         is_cheap = size <= 4 * rows and rows * size**2 <= CHEAP_GRAM * uses
         is_whole = not is_sparse and (size <= SMALLEST_CHUNK or is_cheap)
         capacity = min(size, wanted, LARGEST)
-        # A dense Hessian is formed tile by tile, and each tile reads the matrix again.
-        chunk = SMALLEST_CHUNK << (0 if is_sparse else (capacity > 512) + (capacity > 1024))
+        # A path repays an exact Hessian, and the terms of coupled outputs cancel.
+        may_be_rough = not (is_sparse or is_whole) and solves == model.outputs == 1
+        starts_rough = may_be_rough and rows * capacity**2 > CHEAP_GRAM
+        # Each tile of a dense Hessian reads the matrix again, as does each growth of a sparse one.
+        doublings = (capacity > (256 if starts_rough else 512)) + (capacity > 1024)
+        chunk = SMALLEST_CHUNK << doublings
         capacity, chunk = (
             (size, size) if is_whole else (kernel.padded(_rounded_up(capacity, chunk)), chunk)
         )
         starts_pinned = penalty.uses("l1") or (penalty.uses("lower") and not penalty.uses("upper"))
         slots = kernel.padded(min(rank + 8, capacity) if starts_pinned else capacity)
-        return cls(capacity, chunk, slots, is_whole, capacity >= min(size, rank + chunk))
+        suffices = capacity >= min(size, rank + chunk)
+        reforms = is_sparse and not model.loss.is_quadratic
+        return cls(capacity, chunk, reforms, slots, is_whole, suffices, starts_rough)
+
+    def damping(self, like: Array) -> float:
+        """For the gradient's rounding, or the factor's, which adds up over its slots."""
+        return quadratic.DAMPING * max(tree.epsilon(like), self.slots * _epsilon(gram.DTYPE))
+
+
+def _epsilon(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 def _rounded_up(count: Any, unit: int) -> Any:
@@ -65,11 +81,12 @@ class WorkingSet(NamedTuple):
 
     @classmethod
     def empty(cls, room: Room, model: Model, z: Array) -> "WorkingSet":
-        hessian = jnp.zeros((room.capacity,) * 2, gram.DTYPE)
+        # Of two equal buffers XLA would copy the second, which is slower than filling it.
+        hessian = jnp.full((room.capacity,) * 2, -0.0, gram.DTYPE)
         blank, bends = Factor.empty(room.slots, room.capacity, gram.DTYPE), Bends.at(model, z)
-        # The gradient's rounding, or the factor's, which adds up over its slots.
-        rounding = max(tree.epsilon(z), room.slots * float(np.finfo(gram.DTYPE).eps))
-        damping = jnp.asarray(quadratic.DAMPING * rounding, z.dtype)
+        # A rough Hessian's errors are independent, so their norm grows as a square root.
+        rough = quadratic.DAMPING * _epsilon(gram.ROUGH) * room.capacity**0.5
+        damping = jnp.asarray(rough if room.starts_rough else room.damping(z), z.dtype)
         if room.is_whole:
             own = None if model.loss.is_quadratic else hessian
             return cls(own, bends, blank, None, None, jnp.int32(model.size), damping)
@@ -85,7 +102,14 @@ class WorkingSet(NamedTuple):
         return self._replace(gram=hessian, bends=bends, factor=self.factor.emptied_if(stale))
 
     def grown(
-        self, room: Room, model: Model, bends: Bends, stale: Array, needed: Array, urges: Array
+        self,
+        room: Room,
+        model: Model,
+        bends: Bends,
+        stale: Array,
+        needed: Array,
+        urges: Array,
+        metric: Array,
     ) -> tuple["WorkingSet", Array]:
         """With the `needed` coordinates and the worst violators, whose urges are positive.
 
@@ -101,12 +125,15 @@ class WorkingSet(NamedTuple):
         kept, violators, new_kept, new_violators = counts.values()
         # Half of the free room stays free, since starting anew loses the Hessian and its factor.
         spare = jnp.where(capacity < model.size, (capacity - self.used) // 2, capacity)
-        quota = jnp.maximum(jnp.minimum(kept, spare), 3 * room.chunk // 4)
-        more = _rounded_up(new_kept + jnp.minimum(new_violators, quota), room.chunk)
+        # The Hessian's cost is quadratic in the places, so they double only if few go unused.
+        growth = jnp.where(10 * kept > 9 * self.used, kept, kept // 3)
+        quota = jnp.maximum(jnp.minimum(growth, spare), room.chunk // 2)
+        grain = room.chunk // 4 if room.reforms else room.chunk  # spare places pay only if kept
+        more = _rounded_up(new_kept + jnp.minimum(new_violators, quota), grain)
         most = min(capacity, _rounded_up(model.size, room.chunk))
-        anew = stale | ((more > 0) & (self.used == most))
+        anew = stale | ((more > 0) & ((self.used == most) | room.reforms))
         old = jnp.where(anew, 0, self.used)
-        whole = _rounded_up(kept + jnp.minimum(violators, quota), room.chunk)
+        whole = _rounded_up(kept + jnp.minimum(violators, quota), grain)
         count = jnp.minimum(jnp.where(anew, whole, old + more), most)
         crowded = (kept > capacity - room.chunk // 4) & (capacity < model.size)
 
@@ -119,8 +146,10 @@ class WorkingSet(NamedTuple):
             ranks = jnp.pad(ranks, (0, max(capacity - model.size, 0)), constant_values=-jnp.inf)
             best, order = lax.top_k(ranks, capacity)
             index = kernel.positions(capacity)
-            added = jnp.where(best == -jnp.inf, -1, order).at[index - old].get(mode="clip")
-            chosen = jnp.where(index < old, were_chosen, jnp.where(index < count, added, -1))
+            added = jnp.where((best == -jnp.inf) | (index >= count - old), -1, order)
+            if room.starts_rough:  # gathering the columns then costs most, and less in order
+                added = jnp.sort(added.astype(jnp.uint32)).astype(jnp.int32)
+            chosen = jnp.where(index < old, were_chosen, added.at[index - old].get(mode="clip"))
             places = jnp.full_like(outside, -1, jnp.int32).at[chosen]
             return chosen, places.set(index, mode="drop", wrap_negative_indices=False)
 
@@ -134,21 +163,30 @@ class WorkingSet(NamedTuple):
                 lambda: buffer,
             )
         else:
-            hessian = gram.extended(model, bends, buffer, chosen, old, count, room.chunk)
+            if room.starts_rough:
+                span = old, jnp.where(self.is_rough(room), count, old)
+                buffer = gram.extended(model, bends, buffer, chosen, span, room.chunk, metric)
+                old = span[1]
+            hessian = gram.extended(model, bends, buffer, chosen, (old, count), room.chunk)
         emptied = self.factor.emptied_if(anew)
         return WorkingSet(hessian, bends, emptied, chosen, places, count, self.damping), crowded
 
-    def eased_if(self, condition: Array) -> "WorkingSet":
-        damping = jnp.where(
-            condition, jnp.maximum(self.damping / EASING, self.least_damping), self.damping
-        )
+    def holds(self, marked: Array) -> Array | bool:
+        """Whether all of these coordinates have a place."""
+        return self.places is None or ~jnp.any((self.places < 0) & marked)
+
+    def is_rough(self, room: Room) -> Array | bool:
+        """Whether the Hessian is in single precision, as it is until the damping is first eased."""
+        return room.starts_rough and self.damping > 2 * room.damping(self.damping)
+
+    def eased_if(self, condition: Array, room: Room) -> "WorkingSet":
+        eased = jnp.clip(self.damping / EASING, self.least_damping, room.damping(self.damping))
+        damping = jnp.where(condition, eased, self.damping)
         return self._replace(damping=damping, factor=self.factor.emptied_if(condition))
 
     @property
     def least_damping(self) -> float:
-        return quadratic.DAMPING * max(
-            tree.epsilon(self.damping) ** 2, float(np.finfo(gram.DTYPE).eps)
-        )
+        return quadratic.DAMPING * max(tree.epsilon(self.damping) ** 2, _epsilon(gram.DTYPE))
 
     def gathered(self, vector: Array) -> Array:
         """By place, with zeros in the vacant ones."""

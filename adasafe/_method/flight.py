@@ -31,9 +31,12 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
         return tree.like(problem.f(tree.cast(there, point.x))[0], value) - value
 
     # Far enough along a linear fall, rounding x outweighs any step, and the Newton test is blind.
-    of_g, steep = anchor.subgradient @ anchor.x, PLUNGE * value
+    of_g, fog = anchor.subgradient @ anchor.x, run.evidence.fog
+    steep = PLUNGE * value + 10 * fog  # a valley's walls turn that rounding into a rise
     is_deep = eps**0.5 * value < -jnp.abs(start_value)
-    slopes = has_ended(status) & is_deep & (Vector(point.grad) @ anchor.x + of_g < steep)
+    is_bogged = (fog > -eps * value) & is_last  # f is flatter along x than a Hessian can show
+    is_falling = has_ended(status) & (Vector(point.grad) @ anchor.x + of_g < steep)
+    slopes = is_deep & (is_falling | is_bogged)
     suspect = (has_ended(status) | is_last) & (of_g <= 0)
     rises = _rises(rise, value, suspect, slopes, anchor)
     flees = (suspect & _fade(rises, value, anchor)) | (slopes & (rises[1] + of_g < steep))

@@ -23,7 +23,7 @@ RESCALE_AFTER = 60  # products, so that probes cost under a tenth of all
 STEP_BUDGET = 200  # products after which the model is renewed, unless it is to judge the point
 FORCING = (1e-4, 0.3)  # the range of the factor by which a step reduces the residual
 NOISE_ULPS = 8
-RIDGE_DIGITS = 1e-3  # by which a faint ridge lowers the target at most; beyond, rounding wins
+LAST_DIGITS = 1e-3  # by which a walk tries to beat its target at most; beyond, rounding wins
 NEAR = 1e3  # times the gap that is sought: from here the next step may be the last
 
 
@@ -64,6 +64,7 @@ class Scales(NamedTuple):
     depth: Array  # the size of the terms that cancel in ∇f
     residual: Array
     raw_residual: Array  # in the user's variables
+    outward: Array  # the rate at which the objective falls as x is scaled up
     stretch: Array  # how much longer x is in this metric than in the last
 
 
@@ -116,12 +117,14 @@ def step(
     in_noise = here.residual <= NOISE_ULPS * eps * (here.size + here.depth)
     judging = old.judging | in_noise | (target <= finest)
     target = jnp.where(judging, finest, target)
-    tightest, ridge = target, faintest_ridge(problem.prox, point.x, metric.leaves)
-    if ridge is not None and aim.tol is None:
-        # Between equal columns the ridge is the only curvature, and must hide no error in x.
-        revealing = jnp.maximum(accuracy.x * ridge * here.size, RIDGE_DIGITS * target)
-        spare = tree.like(products, ridge) < 10 * patience_for(x)  # a long solve needs them all
-        tightest = jnp.where(judging & spare, jnp.fmin(revealing, target), target)
+    tightest = target
+    if aim.tol is None:
+        revealing = last_digits(
+            here.depth, here.size, faintest_ridge(problem.prox, x.leaves, metric.leaves)
+        )
+        spare = tree.like(products, target) < 10 * patience_for(x)  # a long solve needs them all
+        spare &= here.outward < stopping.SETTLED * height  # and a flight has no last digits
+        tightest = jnp.where(judging & spare, jnp.fmax(revealing, LAST_DIGITS * target), target)
     negligible = accuracy.at_worst * height + 10 * here.fog
     refuting = NEAR * (accuracy.at_worst * height + here.fog)
     task = Task(
@@ -207,6 +210,16 @@ def step(
     )
 
 
+def last_digits(depth: Array, size: Array, ridge: Array | float) -> Array:
+    """The residual below which no error in x can hide, where `ridge` is the faintest.
+
+    Between near-equal columns one shows only down at rounding, and between equal ones by the ridge.
+    """
+    accuracy = stopping.accuracy(depth)
+    rounding = min(accuracy.residual, NOISE_ULPS * tree.epsilon(depth)) * depth
+    return jnp.fmin(rounding, accuracy.x * size * ridge)
+
+
 def _model_step(task: Task, on_one_face: Array, wanted: Array) -> subproblem.Step:
     """The walk suits a separable, convex g. For others, keep to whichever way last worked."""
     prox = task.curvature.problem.prox
@@ -233,14 +246,16 @@ def _scales(
         raw_size=(x, x),
         residual=(slack, slack / metric),
         raw_residual=(slack, slack),
+        inward=(slack, x),
     )
+    outward = -squares.pop("inward")
     norms = {name: jnp.sqrt(square) for name, square in squares.items()}
     size = norms["size"] * jnp.maximum(tree.ratio(origin, norms["raw_size"]), 1)
     fog = (2 * tree.epsilon(x) * size) ** 2
     # A constant in f must not set the scale either.
     depth = jnp.sqrt(2 * jnp.maximum(jnp.minimum(height, size**2), fog))
     stretch = tree.ratio(norms["size"], norms["old_size"], 1)
-    return Scales(size, fog, depth, norms["residual"], norms["raw_residual"], stretch)
+    return Scales(size, fog, depth, norms["residual"], norms["raw_residual"], outward, stretch)
 
 
 def _change(

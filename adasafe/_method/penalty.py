@@ -31,6 +31,12 @@ class Penalty(NamedTuple):
         terms = self.l1 * (jnp.abs(new) - jnp.abs(x)) + self.l2 * (new - x) * (new + x) / 2
         return jnp.where(new == x, 0, terms)
 
+    def faintest_ridge(self, metric: Array) -> Array | float:
+        """The least positive l2 over the metric; infinite where there is none."""
+        if not self.uses("l2"):
+            return jnp.inf
+        return jnp.min(jnp.where(self.l2 > 0, self.l2 / metric, jnp.inf), initial=jnp.inf)
+
     def is_free(self, x: Array) -> Array:
         """Whether g is smooth at x."""
         return ((x != 0) | (self.l1 == 0)) & (x > self.lower) & (x < self.upper)
@@ -74,18 +80,18 @@ def recognise(blocks: Blocks, x: PyTree) -> Penalty | None:
     return Penalty(*(column(*pair) for pair in Penalty._field_defaults.items()))
 
 
-def faintest_ridge(blocks: Blocks, x: PyTree, metric: PyTree) -> Array | None:
-    """The least positive l2 over the metric; None if no part of the prox is known to have one."""
+def faintest_ridge(blocks: Blocks, x: PyTree, metric: PyTree) -> Array | float:
+    """The least, among the parts of the prox that are known to have one."""
 
     def relative(part: Prox | None, x: PyTree, metric: PyTree) -> PyTree:
         fields = _describe(part, x) or {}
         if "l2" not in fields:
             return None
         l2 = fitted("prox", fields["l2"], x)
-        return jax.tree.map(lambda l2, d: jnp.where(l2 > 0, l2 / d, jnp.inf), l2, metric)
+        return jax.tree.map(lambda l2, d: Penalty(l2=jnp.asarray(l2)).faintest_ridge(d), l2, metric)
 
     ridges = jax.tree.leaves(blocks.map(relative, x, metric))
-    return tree.least(ridges) if ridges else None
+    return tree.least(ridges) if ridges else jnp.inf
 
 
 def _describe(part: Prox | None, x: PyTree) -> dict[str, Any] | None:
