@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.sparse import BCOO
 
 import adasafe
 from adasafe import Status, losses, prox
@@ -16,6 +17,7 @@ from benchmarks.reference_model import REGRESSIONS
 
 ROUTES = ("plain", "built-in")
 BATCHED = "plain, under vmap"  # where other steps come first
+SPARSE = "built-in, sparse"  # among empty rows of weight zero
 ALLOWED_EXCESS = {"float32": 1e-4, "float64": 1e-8}
 # One class serves three penalties, so that fewer programs compile.
 PROX_CLASSES = {
@@ -72,11 +74,18 @@ def plain_f(x: Any, A: jax.Array, b: jax.Array, delta: jax.Array, loss: str) -> 
     return jnp.sum(r**2) / 2
 
 
-def built_in(A: jax.Array, b: jax.Array, delta: jax.Array, loss: str) -> Any:
+def built_in(A: Any, b: jax.Array, delta: jax.Array, loss: str, weights: Any = None) -> Any:
     if loss == "huber":
-        return losses.Huber(A, b, delta, intercept=True)
+        return losses.Huber(A, b, delta, intercept=True, weights=weights)
     kinds = {"squares": losses.LeastSquares, "logistic": losses.Logistic, "poisson": losses.Poisson}
-    return kinds[loss](A, b, intercept=True)
+    return kinds[loss](A, b, intercept=True, weights=weights)
+
+
+def among_empty_rows(A: jax.Array, b: jax.Array, delta: jax.Array, loss: str) -> Any:
+    """So many that the matrix is not made dense again."""
+    rows, indices = 11 * len(A), np.argwhere(np.ones(A.shape)).astype(np.int32)
+    matrix = BCOO((A.ravel(), indices), shape=(rows, A.shape[1]))
+    return built_in(matrix, jnp.resize(b, rows), delta, loss, np.arange(rows) < len(A))
 
 
 @functools.partial(jax.jit, static_argnames=("route", "loss", "prox_class"))
@@ -84,8 +93,10 @@ def _solve(
     data: Any, parameters: Any, x0: Any, route: str, loss: str, prox_class: str
 ) -> adasafe.Solution:
     g = getattr(prox, prox_class)(*parameters), None
-    if route == "built-in":
-        return adasafe.solve(built_in(*data, loss), x0, g)
+    if route in ("built-in", SPARSE):
+        return adasafe.solve(
+            (among_empty_rows if route == SPARSE else built_in)(*data, loss), x0, g
+        )
     plain = functools.partial(adasafe.solve, plain_f, prox=g, args=(*data, loss))
     if route == "plain":
         return plain(x0)

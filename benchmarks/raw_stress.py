@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from adasafe import Status
-from benchmarks.raw_judge import BATCHED, ROUTES, Case, Verdict, judge
+from benchmarks.raw_judge import BATCHED, ROUTES, SPARSE, Case, Verdict, judge
 from benchmarks.raw_problems import DTYPES, LOSSES, SHAPES, Kind
 
 SHARES = {"l1": 0.5, "elastic net": 0.14, "ridge": 0.12, "non-negative l1": 0.12, "box": 0.12}
@@ -111,6 +111,7 @@ def main() -> None:
     for name, choices in FILTERS.items():
         parser.add_argument(f"--{name}", choices=choices)
     parser.add_argument("--vmap", action="store_true", help="solve a plain f as a batch of one")
+    parser.add_argument("--sparse", action="store_true", help="give a loss a sparse matrix")
     parser.add_argument("--cache", type=Path, metavar="FOLDER", help="keep drawn problems here")
     parser.add_argument("--show", type=int, default=10, help="failures to list, of each sort")
     options = parser.parse_args()
@@ -118,8 +119,9 @@ def main() -> None:
         parser.error("--count must be positive")
 
     chosen = cases(options.count, options.seed, **{name: vars(options)[name] for name in FILTERS})
-    if options.vmap:
-        chosen = [case._replace(route=BATCHED) for case in chosen if case.route == "plain"]
+    variants = {"plain": options.vmap and BATCHED, "built-in": options.sparse and SPARSE}
+    if any(variants.values()):
+        chosen = [case._replace(route=route) for case in chosen if (route := variants[case.route])]
     verdicts: dict[Case, Verdict] = {}
     failures: collections.Counter = collections.Counter()
     for _, group in itertools.groupby(chosen, lambda case: case.program):

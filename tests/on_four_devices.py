@@ -135,6 +135,21 @@ def test_a_batch_on_one_sparse_matrix(mesh, differing):
     assert least_l1_subgradient(x, gradients, strengths[:, None]).max() < 1e-7
 
 
+def test_folds_of_a_sparse_matrix_with_a_full_column(mesh):
+    X = scipy.sparse.random_array((80, 60), density=0.01, rng=0).toarray()
+    X[:, 0], y = 100 + np.cos(np.arange(80)), np.cos(np.arange(80)) + np.sin(np.arange(80) ** 2)
+    A, folds = scipy.sparse.csr_array(X), 1.0 * (np.arange(80) % 8 != np.arange(8)[:, None])
+
+    def fit(weights):
+        loss = losses.LeastSquares(A, y, weights=weights, intercept=True)
+        return adasafe.solve(loss, (np.zeros(60), 0.0), (prox.L1(0.1), None)).x
+
+    batch = jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    x, intercepts = map(np.asarray, run(batch, *split(mesh, folds))[0])
+    slopes = folds * (x @ X.T + intercepts[:, None] - y)
+    assert least_l1_subgradient(x, slopes @ X, 0.1).max() < 1e-6
+
+
 def test_a_batch_that_differs_only_in_its_terms(mesh):
     y, strengths = np.cumsum(b[:20]), np.linspace(1, 9, 8)
 

@@ -2,15 +2,18 @@
 
 The means are subtracted from the matrix itself. Left in, they cancel against the intercept in
 every prediction, and take as many digits with them as they are larger than the columns' spread.
+A sparse matrix keeps its zeros: only its columns without any are centred, which are the ones whose
+means can be far larger than their spread.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import tree
+from adasafe._jax import sharding, tree
 from adasafe._jax.tree import PyTree
 from adasafe._method.problem import Blocks, is_part
 from adasafe.losses import _design as design
@@ -19,21 +22,18 @@ from adasafe.losses._base import Loss
 
 class Centring(NamedTuple):
     loss: Loss  # on the centred columns
-    means: Array | None  # None where the intercept is not free, or the matrix would lose its zeros
+    means: Array | None  # None where the intercept is not free
 
     @classmethod
     def of(cls, loss: Loss, prox: Blocks) -> "Centring":
         is_free = prox.parts is None or (not is_part(prox.parts) and prox.parts[-1] is None)
-        if not (loss.intercept and is_free) or isinstance(loss.A, design.Sparse):
+        if not (loss.intercept and is_free):
             return cls(loss, None)
-        A, weights = loss.A, loss.weights
-        mass = A.shape[0] if weights is None else jnp.sum(weights)
-        means = tree.ratio(design.column_sums(A, weights, 1), jnp.asarray(mass, A.dtype))
-        # A second pass makes a constant column exactly zero.
-        means += tree.ratio(
-            design.column_sums(A - means[None], weights, 1), jnp.asarray(mass, A.dtype)
-        )
-        return cls(loss.with_fields(A=A - means[None]).without_ignored_rows(), means)
+        if isinstance(loss.A, design.Sparse):
+            A, means = _with_full_columns_centred(loss.A, loss.weights)
+            return cls(loss.with_fields(A=A), means)
+        means = _means(loss.A, loss.weights)
+        return cls(loss.with_fields(A=_less(loss.A, means)).without_ignored_rows(), means)
 
     def to(self, x: PyTree) -> PyTree:
         return x if self.means is None else type(x)((x[0], _plus_product(x[1], self.means, x[0])))
@@ -53,6 +53,41 @@ class Centring(NamedTuple):
 
     def raw_metric(self, metric: PyTree) -> PyTree:
         return self.raw_gradient(metric, power=2)
+
+
+def _less(A: design.Design, means: Array) -> Any:
+    if not isinstance(A, design.Sparse):
+        return A - means[None]
+    return dataclasses.replace(A, values=jnp.where(A.values == 0, 0, A.values - means[A.columns]))
+
+
+def _means(A: design.Design, weights: Array | None) -> Array:
+    def mean(A: design.Design) -> Array:
+        sums = design.column_sums(A, weights, 1)
+        return tree.ratio(sums, tree.like(A.shape[0] if weights is None else weights.sum(), sums))
+
+    rough = mean(A)
+    return rough + mean(_less(A, rough))  # which makes a constant column exactly zero
+
+
+def _with_full_columns_centred(
+    A: design.Sparse, weights: Array | None
+) -> tuple[design.Design, Array]:
+    """Rows of weight zero must be empty."""
+    counted = jnp.ones(A.shape[0], bool) if weights is None else weights != 0
+    pattern = dataclasses.replace(A, values=(A.values != 0).astype(jnp.uint32))
+    is_full = pattern.column_sums(None, 1) == jnp.sum(counted, dtype=jnp.uint32)
+
+    def centred() -> tuple[Array, Array]:
+        # An entry that is stored twice could make up for a missing one, but not for its mark.
+        marks = jnp.where(counted, jax.random.bits(jax.random.key(0), A.shape[:1], jnp.uint32), 0)
+        is_marked = pattern.column_sums(marks, 1) == jnp.sum(marks, dtype=jnp.uint32)
+        means = jnp.where(is_full & is_marked, _means(A, weights), 0)
+        return _less(A, means).values, means
+
+    as_is = sharding.vary_like((A.values, jnp.zeros(A.shape[1], A.values.dtype)), (A, weights))
+    values, means = jax.lax.cond(jnp.any(is_full), centred, lambda: as_is)
+    return dataclasses.replace(A, values=values), means
 
 
 def _plus_product(intercept: Array, means: Array, coefficients: Array) -> Array:

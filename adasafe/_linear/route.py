@@ -35,7 +35,7 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
     sequential = kernel.on_cpu() and not (jit_is_off() or sharding.is_spread((loss, x0)))
     penalty = recognise(problem.prox, x0) if sequential and design.entries(loss.A) else None
     # Dense products are the quicker from a tenth on, and a dense Hessian from a third.
-    # Only a dense matrix is centred for an intercept, or compressed for a quadratic loss.
+    # Only a dense matrix is wholly centred for an intercept, or compressed for a quadratic loss.
     share = 1 / 10 if penalty is None or loss.intercept or loss.is_quadratic else 1 / 3
     loss = loss.with_fields(A=design.dense_if_full(loss.A, share))
     centring = Centring.of(loss, problem.prox)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe._jax import kernel, loop, sharding
+from adasafe._jax import kernel, loop, sharding, tree
 from adasafe._jax.kernel import add, fetch, read, write
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
@@ -21,6 +21,7 @@ from adasafe.losses._base import Loss
 from adasafe.losses._design import Sparse
 
 BLOCK = 4
+EVEN = 240  # divisible by the usual numbers of threads
 ZERO: Any = np.uint32(0)
 
 
@@ -66,7 +67,13 @@ class Streamed(Sparse):
 
 
 def streamed(loss: Loss) -> Loss:
-    return loss.with_fields(A=Streamed(**vars(loss.A))) if isinstance(loss.A, Sparse) else loss
+    """A long one gains rows of weight zero, as XLA vectorises only what threads share evenly."""
+    if not isinstance(loss.A, Sparse):
+        return loss
+    rows, columns = loss.A.shape
+    more = -rows % EVEN if rows > tree.SEQUENCE and not loss.is_quadratic else 0
+    loss = loss.lengthened(more) if more else loss
+    return loss.with_fields(A=Streamed(**vars(loss.A) | {"shape": (rows + more, columns)}))
 
 
 class _Row(NamedTuple):

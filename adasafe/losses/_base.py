@@ -141,6 +141,17 @@ class Loss(Node):
         ignored = self.weights == 0
         return self._blanked(ignored).with_fields(A=design.zeroed(self.A, ignored))
 
+    def lengthened(self, rows: int) -> Self:
+        """With so many more of weight zero, in all but `A`."""
+        weights = jnp.ones(len(self._target), self._target.dtype)
+        fields = {
+            self._target_name: self._target,
+            "offset": self.offset,
+            "weights": weights if self.weights is None else self.weights,
+        }
+        longer = jax.tree.map(lambda v: jnp.pad(v, [(0, rows)] + [(0, 0)] * (v.ndim - 1)), fields)
+        return self.with_fields(**longer)
+
     def with_fields(self, **fields: Any) -> Self:
         changed = copy.copy(self)
         changed._set(**fields)

@@ -100,7 +100,7 @@ def _from_scipy(A: Any) -> Sparse:
     is_stored[ends + np.arange(len(ends))] = False
 
     def padded(stored: np.ndarray) -> np.ndarray:
-        pieces = np.zeros(len(is_stored), stored.dtype)
+        pieces = _aligned_zeros(len(is_stored), stored.dtype)
         pieces[is_stored] = stored[: compressed.nnz]
         return pieces.reshape(-1, CHUNK)
 
@@ -108,6 +108,12 @@ def _from_scipy(A: Any) -> Sparse:
     columns = padded(compressed.indices.astype(np.int32, copy=False))
     values, columns, rows = jax.device_put((values, columns, rows))
     return Sparse(values, columns, rows, A.shape)
+
+
+def _aligned_zeros(length: int, dtype: np.dtype) -> np.ndarray:
+    """A CPU device takes over an array that starts on a cache line, and copies any other."""
+    raw = np.zeros(length * dtype.itemsize + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][: len(raw) - 64].view(dtype)
 
 
 def _from_jax(A: Any) -> Sparse:
