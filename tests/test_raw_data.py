@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 from sklearn import datasets, linear_model
 
 import adasafe
@@ -190,6 +191,26 @@ def test_separable_data_has_no_minimiser(built_in):
         with pytest.warns(ConvergenceWarning, match="NONFINITE.*minimiser"):
             fit(y, 0.0)
         assert fit(y, 0.01).converged
+
+
+@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("shape", [(40, 300), (200, 60)])
+def test_a_loss_gives_up_early_on_separable_data_unless_a_faint_penalty_holds_x(shape, dtype):
+    @jax.jit
+    def fit(X, y, strength):
+        return adasafe.solve(losses.Logistic(X, y), jnp.zeros(shape[1], dtype), prox.L1(strength))
+
+    for rng in map(np.random.default_rng, range(8)):
+        X = rng.standard_normal(shape).astype(dtype)
+        y = X @ rng.standard_normal(shape[1]) > 0
+        with jax.enable_x64(dtype == "float64"):
+            free, held = fit(X, y, 0.0), fit(X, y, 1e-18)
+        assert free.status == Status.NONFINITE and free.num_iter < 150
+        assert held.converged
+        signed = np.where(y, 1.0, -1.0)[:, None] * X
+        pull = expit(-signed @ np.asarray(held.x)) @ signed
+        assert_allclose(np.max(np.abs(pull)), 1e-18, rtol=1e-2)
 
 
 @pytest.mark.slow

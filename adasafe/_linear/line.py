@@ -1,7 +1,7 @@
 """How far to take a Newton step, judged on the data itself.
 
 The model's Hessian is damped, and may be stale. The step's own predictions are neither, so they set
-its length, and make it conjugate to the last one.
+its length.
 """
 
 from typing import NamedTuple
@@ -26,11 +26,6 @@ class Point(NamedTuple):
         return cls(x, z, model.loss.total(z), model.gradient(z))
 
 
-class Stride(NamedTuple):
-    x: Array
-    z: Array
-
-
 class Findings(NamedTuple):
     gap: Array  # what the step promised
     certain_gap: Array  # beyond what rounding could have
@@ -45,9 +40,17 @@ def metric(model: Model, z: Array) -> Array:
     """Roughly the Hessian's diagonal."""
     if model.loss.is_quadratic:
         return model.norms
+    return model.norms * jnp.maximum(_mean_curvature(model, z), tree.epsilon(z) ** 2)
+
+
+def is_saturated(model: Model, z: Array) -> Array | bool:
+    """Whether the loss is so flat that floors will soon stand in for its curvature."""
+    return not model.loss.is_quadratic and _mean_curvature(model, z) < tree.epsilon(z) ** 3
+
+
+def _mean_curvature(model: Model, z: Array) -> Array:
     loss = model.loss
-    mean = tree.ratio(*(jnp.sum(loss.weighted(v)) for v in (loss.curvatures(z), jnp.ones_like(z))))
-    return model.norms * jnp.maximum(mean, tree.epsilon(z) ** 2)
+    return tree.ratio(*(jnp.sum(loss.weighted(v)) for v in (loss.curvatures(z), jnp.ones_like(z))))
 
 
 def search(
@@ -56,89 +59,73 @@ def search(
     bends: Bends,
     old: Point,
     d: Array,
-    last: Stride,
     metric: Array,
     size: Array,
     height: Array,
-) -> tuple[Point, Stride, Findings]:
+) -> tuple[Point, Findings]:
     loss, x, z, eps = model.loss, old.x, old.z, tree.epsilon(old.x)
-
-    def beyond_doubt(descent: Array, length: Array) -> Array:
-        """What stands clear of the gradient's rounding, along a step of this length."""
-        doubt = 2 * eps * jnp.sqrt(2 * height) * length
-        return descent - jnp.clip(descent, -doubt, doubt)
 
     end = jnp.where(d == penalty.upper - x, penalty.upper, x + d)
     end = jnp.where(d == penalty.lower - x, penalty.lower, end)
     stays = (d == 0) | (penalty.is_free(x) & (jnp.abs(d) < jnp.abs(penalty.wall(x, d) - x)))
     l2 = jnp.minimum(penalty.l2, jnp.finfo(x.dtype).max)
     subgradient, slopes = penalty.subgradient(x, old.grad), loss.weighted(loss.slopes(z))
-    least = old.grad + subgradient
     on_x = tree.totals(
         {
-            "dd": metric * d**2,
+            "square": metric * d**2,
             "turns": (~stays).astype(x.dtype),
-            "ds": l2 * d * last.x,
-            "ss": l2 * last.x**2,
-            "descent": -least * last.x,
-            "last": metric * last.x**2,
+            "descent": -(old.grad + subgradient) * d,
+            "curvature": l2 * d**2,
+            "g": subgradient * d,
         }
     )
-    proposed = jnp.sqrt(on_x["dd"])
-    is_long, same_face = 2 * proposed > size, on_x["turns"] == 0
+    length, same_face = jnp.sqrt(on_x["square"]), on_x["turns"] == 0
+    is_long = 2 * length > size
     dz = model.predict(jnp.where(is_long, end, d)) - jnp.where(is_long, z, 0)
-
-    image = bends.times(last.z)
-    on_z = tree.totals({"ds": image * dz, "ss": image * last.z})
-    overlap = on_x["ds"] + on_z["ds"] - beyond_doubt(on_x["descent"], jnp.sqrt(on_x["last"]))
-    share = jnp.where(same_face, tree.ratio(overlap, on_x["ss"] + on_z["ss"]), 0)
-    p, pz = d - share * last.x, dz - share * last.z
-    wall = penalty.wall(end, p)
-    room = jnp.where(p != 0, (wall - x) / p, jnp.inf)
-    on_x = tree.totals(
-        {"descent": -least * p, "pp": metric * p**2, "curvature": l2 * p**2, "g": subgradient * p}
-    )
+    wall = penalty.wall(end, d)
+    room = jnp.where(d != 0, (wall - x) / d, jnp.inf)
     reach_of_z = jnp.maximum(jnp.abs(z), jnp.abs(loss.shifted(z)))
     on_z = tree.totals(
         {
-            "curvature": bends.times(pz) * pz,
+            "curvature": bends.times(dz) * dz,
             "terms": jnp.abs(slopes * loss.shifted(z)),
-            "f": slopes * pz,
+            "f": slopes * dz,
             "zz": bends._replace(shared=None).times(reach_of_z) * reach_of_z,
         }
     )
-    curvature, length = on_x["curvature"] + on_z["curvature"], jnp.sqrt(on_x["pp"])
+    descent, curvature = on_x["descent"], on_x["curvature"] + on_z["curvature"]
 
-    surplus = beyond_doubt(on_x["descent"] - curvature, length)
+    def beyond_doubt(fall: Array) -> Array:
+        """What stands clear of the gradient's rounding, along the step."""
+        doubt = 2 * eps * jnp.sqrt(2 * height) * length
+        return fall - jnp.clip(fall, -doubt, doubt)
+
+    surplus = beyond_doubt(descent - curvature)
     best = 1 + tree.ratio(surplus, curvature + (8 * eps * length) ** 2)
     best = jnp.clip(best, jnp.where(same_face, 0, 1).astype(x.dtype), jnp.min(room))
     rounding = 8 * eps * (loss.magnitude(z, old.value) + on_z["terms"])
 
     def partway(fraction: Array) -> Array:
         return jnp.where(
-            room <= fraction, wall, jnp.clip(x + fraction * p, penalty.lower, penalty.upper)
+            room <= fraction, wall, jnp.clip(x + fraction * d, penalty.lower, penalty.upper)
         )
 
     def halve(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         fraction = last[0] / 2
-        value = loss.total(z + fraction * pz)
+        value = loss.total(z + fraction * dz)
         rise = value - old.value + jnp.sum(penalty.changes(x, partway(fraction)))
         return fraction, value, rise <= rounding
 
     fraction, value, sound = sharding.while_loop(
         lambda last: ~last[2] & (last[0] > eps**2), halve, (2 * best, old.value, best == 0)
     )
-    x, z, value = tree.where(sound, (partway(fraction), z + fraction * pz, value), old[:3])
-    smooth = same_face & sound & (fraction == best) & (best < jnp.min(room))
-    stride = tree.where(smooth, Stride(p, pz), tree.scale(0, last))
+    x, z, value = tree.where(sound, (partway(fraction), z + fraction * dz, value), old[:3])
     reach = jnp.maximum(best, 1)
-    gap, certain = (
-        jnp.abs(v) * reach / 2 for v in (on_x["descent"], beyond_doubt(on_x["descent"], length))
-    )
-    stuck = ~sound | ((fraction < best) & (fraction * on_x["descent"] <= rounding)) | (best == 0)
+    gap, certain = (jnp.abs(v) * reach / 2 for v in (descent, beyond_doubt(descent)))
+    stuck = ~sound | ((fraction < best) & (fraction * descent <= rounding)) | (best == 0)
     # The predictions round otherwise than the gradient, so a descent that both show is true.
-    agree = 4 * jnp.abs(on_x["descent"] + on_z["f"] + on_x["g"]) < on_x["descent"]
+    agree = 4 * jnp.abs(descent + on_z["f"] + on_x["g"]) < descent
     sure = jnp.where(agree, gap, certain) - 40 * eps**2 * on_z["zz"]
     slope = tree.ratio(2 * sure, length * reach)
-    found = Findings(gap, certain, slope, length * reach, proposed, fraction, stuck)
-    return Point(x, z, value, model.gradient(z)), stride, found
+    found = Findings(gap, certain, slope, length * reach, length, fraction, stuck)
+    return Point(x, z, value, model.gradient(z)), found

@@ -10,7 +10,7 @@ from adasafe._jax import sharding, tree
 from adasafe._linear import line, quadratic
 from adasafe._linear.factor import taken
 from adasafe._linear.gram import Bends
-from adasafe._linear.line import Point, Stride
+from adasafe._linear.line import Point
 from adasafe._linear.model import Model
 from adasafe._linear.working_set import Room, WorkingSet
 from adasafe._method import driver, retry, stopping
@@ -37,7 +37,6 @@ class Task(NamedTuple):
 class Progress(NamedTuple):
     point: Point
     working: WorkingSet
-    stride: Stride  # the last step, if the next may be made conjugate to it
     residual: Array
     status: Array
     outgrown: Array
@@ -58,7 +57,6 @@ def minimise(
     start = Progress(
         point=point,
         working=working._replace(factor=working.factor.emptied_if(ridge_may_differ)),
-        stride=Stride(jnp.zeros_like(point.x), jnp.zeros_like(point.z)),
         residual=residual,
         status=jnp.where(healthy, RUNNING, NONFINITE).astype(jnp.int32),
         outgrown=no,
@@ -130,8 +128,8 @@ def _step(task: Task, old: Progress) -> Progress:
     forcing = jnp.where(old.near, 0, jnp.where(complete, forcing, FORCING))
     target = jnp.maximum(here.finest, forcing * here.urge / task.room.capacity**0.5)
     d, working, left = _model_step(task, working, old.point, here.metric, target)
-    point, stride, found = line.search(
-        model, penalty, bends, old.point, d, old.stride, here.metric, here.size, here.height
+    point, found = line.search(
+        model, penalty, bends, old.point, d, here.metric, here.size, here.height
     )
 
     # Small gains add up, and matter if they would over the length of x.
@@ -147,7 +145,9 @@ def _step(task: Task, old: Progress) -> Progress:
     small = found.certain_gap <= jnp.maximum(10 * here.fog, accuracy.gap * here.height)
     shrinks = (found.length > 0) & (found.length < 0.9 * old.last_length)
     small &= shrinks | ~adds_up
-    idling = found.stuck | (small & ~shrinks)
+    # On separable data the steps would go on gaining for ever.
+    fades = (here.penalty == 0) & line.is_saturated(model, old.point.z)
+    idling = found.stuck | (small & ~shrinks) | fades
     idle = jnp.where(held_back | ~(idling | small), 0, old.idle + idling.astype(jnp.int32))
     # A rough Hessian errs by up to its damping, and gives way to an exact one once that matters.
     is_rough = working.is_rough(task.room)
@@ -175,7 +175,6 @@ def _step(task: Task, old: Progress) -> Progress:
     return Progress(
         point=point,
         working=working.eased_if(held_back | outworn, task.room),
-        stride=tree.where(small, tree.scale(0, stride), stride),
         residual=residual,
         status=_status(task, evidence, residual),
         outgrown=crowded & (not task.room.suffices),
