@@ -1,5 +1,6 @@
 """Time and memory at ten times the size: of x, of the batch, and of each prox's input."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,10 @@ from benchmarks import problems, timing
 from benchmarks.report import figure
 
 
-def _measure(name: str, run: Any, *data: np.ndarray) -> None:
+def _measure(name: str, run: Any, *data: Any) -> None:
     arrays = jax.device_put(data)
     program = jax.jit(run).lower(*arrays).compile()
-    solution = program(*arrays)
+    solution = jax.block_until_ready(program(*arrays))
     seconds = timing.median_time(lambda: program(*arrays))
     scratch = program.memory_analysis().temp_size_in_bytes
     figure(
@@ -25,11 +26,23 @@ def _measure(name: str, run: Any, *data: np.ndarray) -> None:
     )
 
 
-def denoise(signal: jax.Array) -> adasafe.Solution:
-    def f(x: jax.Array) -> jax.Array:
-        return jnp.sum((x - signal) ** 2) / 2 + 5 * jnp.sum(jnp.diff(x) ** 2)
+def _roughness(x: jax.Array, signal: jax.Array) -> jax.Array:
+    return jnp.sum((x - signal) ** 2) / 2 + 5 * jnp.sum(jnp.diff(x) ** 2)
 
-    return adasafe.solve(f, jnp.zeros_like(signal), prox.L1(0.1))
+
+def denoise(signal: jax.Array) -> adasafe.Solution:
+    return adasafe.solve(_roughness, jnp.zeros_like(signal), prox.L1(0.1), args=(signal,))
+
+
+@jax.jit
+def _fixed_steps(signal: jax.Array) -> jax.Array:
+    """Linear in the size by construction, so it shows what the machine's caches add."""
+
+    def step(_: int, x: jax.Array) -> jax.Array:
+        forward = x - jax.grad(_roughness)(x, signal) / 41
+        return forward - jnp.clip(forward, -0.1 / 41, 0.1 / 41)
+
+    return jax.lax.fori_loop(0, 100, step, jnp.zeros_like(signal))
 
 
 def lasso(A: jax.Array, b: jax.Array, strength: jax.Array) -> adasafe.Solution:
@@ -37,8 +50,14 @@ def lasso(A: jax.Array, b: jax.Array, strength: jax.Array) -> adasafe.Solution:
 
 
 def growth(_: Path | None) -> None:
-    for size in (10**5, 10**6):
-        _measure(f"x of {size:,}", denoise, np.random.default_rng(0).standard_normal(size))
+    for size in (10**4, 10**5, 10**6, 10**7):
+        signal = jnp.asarray(np.random.default_rng(0).standard_normal(size))
+        _measure(f"x of {size:,}", denoise, signal)
+        fixed = functools.partial(_fixed_steps, signal)
+        timing.clock(fixed)
+        figure(
+            f"100 bare proximal steps on it: {timing.milliseconds(timing.median_time(fixed))} ms"
+        )
     for count in (1024, 10240):
         _measure(
             f"batch of {count:,}", jax.vmap(lasso), *problems.lasso_batch(count, 30, 60, False)
