@@ -1,5 +1,7 @@
 """Sparse matrices as an encoder leaves them: a raw numeric column beside mostly empty ones."""
 
+import copy
+
 import jax
 import numpy as np
 import pytest
@@ -69,21 +71,18 @@ def test_an_entry_stored_twice_does_not_make_a_column_full():
     ("loss", "classes"), [(losses.Gamma, ()), (losses.Logistic, ()), (losses.Multinomial, (3,))]
 )
 def test_a_long_matrix_of_uneven_length(loss, classes):
-    rows, rng = 20_011, np.random.default_rng(0)
+    rows = 20_011
     A = scipy.sparse.random_array((rows, 60), density=0.02, rng=0, format="csr")
-    y = rng.integers(3 if classes else 2, size=rows) + (loss is losses.Gamma)
-    options = {"offset": rng.standard_normal((rows, *classes)), "intercept": True}
-    options["weights"] = None if loss is losses.Logistic else rng.random(rows)
     x0 = np.zeros((60, *classes)), np.zeros(classes)
-    sol, default = (
-        adasafe.solve(loss(A, y, **options), x0, (prox.L1(2.0), None), tol=tol)
-        for tol in (1e-6, None)
-    )
-    grad = jax.grad(loss(A.toarray(), y, **options))(sol.x)
-    assert sol.converged and default.converged and np.any(sol.x[0])
-    assert least_l1_subgradient(sol.x[0].ravel(), grad[0].ravel(), 2.0) < 1e-6
-    assert_allclose(grad[1], 0, atol=1e-6)
-    assert_allclose(default.x[0], sol.x[0], atol=1e-7)
+    for draw in (copy.deepcopy(rng), *map(np.random.default_rng, range(4))):
+        y = draw.integers(3 if classes else 2, size=rows) + (loss is losses.Gamma)
+        options = {"offset": draw.standard_normal((rows, *classes)), "intercept": True}
+        options["weights"] = None if loss is losses.Logistic else draw.random(rows)
+        sol = adasafe.solve(loss(A, y, **options), x0, (prox.L1(2.0), None))
+        grad = jax.grad(loss(A.toarray(), y, **options))(sol.x)
+        assert sol.converged and np.any(sol.x[0])
+        assert least_l1_subgradient(sol.x[0].ravel(), grad[0].ravel(), 2.0) < 1e-6
+        assert_allclose(grad[1], 0, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -68,8 +68,7 @@ def _is_spoilt(model: Model, problem: Problem, found: Outcome, z: Array) -> Arra
 
 def _has_fled(model: Model, penalty: Penalty, found: Outcome) -> Array:
     assert found.anchor is not None
-    z, beyond = jnp.asarray(found.predictions), flight.FARTHEST * model.flatten(found.x)
+    z = jnp.asarray(found.predictions)
     value = model.loss.total(z)
-    has_room = tree.all_of([beyond >= penalty.lower, beyond <= penalty.upper])
-    wanted = stopping.has_ended(found.status) & has_room
+    wanted = stopping.has_ended(found.status) & penalty.lets_grow(model.flatten(found.x))
     return flight.fades(lambda c: model.loss.total(c * z) - value, value, wanted, found.anchor)

@@ -12,6 +12,7 @@ from jax import Array
 from adasafe._jax import sharding, tree
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
+from adasafe._method import stopping
 from adasafe._method.penalty import Penalty
 
 
@@ -36,16 +37,26 @@ class Findings(NamedTuple):
     stuck: Array  # whether no part of it kept that promise
 
 
-def metric(model: Model, z: Array) -> Array:
-    """Roughly the Hessian's diagonal."""
+def metric(model: Model, penalty: Penalty, point: Point) -> Array:
+    """Roughly the Hessian's diagonal. Its floor sinks with an objective that vanishes."""
     if model.loss.is_quadratic:
         return model.norms
-    return model.norms * jnp.maximum(_mean_curvature(model, z), tree.epsilon(z) ** 2)
+    height = stopping.height(point.value, penalty.value(point.x))
+    floor = jnp.clip(height, _least_with_a_square(point.x), tree.epsilon(point.x) ** 2)
+    return model.norms * jnp.maximum(_mean_curvature(model, point.z), floor.astype(point.z.dtype))
 
 
-def is_saturated(model: Model, z: Array) -> Array | bool:
-    """Whether the loss is so flat that floors will soon stand in for its curvature."""
-    return not model.loss.is_quadratic and _mean_curvature(model, z) < tree.epsilon(z) ** 3
+def has_faded(model: Model, penalty: Penalty, point: Point, height: Array) -> Array:
+    """On separable data steps gain until they underflow, which is worth it only if g may stop x."""
+    if model.loss.is_quadratic:
+        return jnp.array(False)
+    x, left = point.x, jnp.maximum(height, _mean_curvature(model, point.z))
+    depth = jnp.where(penalty.lets_grow(x), tree.epsilon(x) ** 3, _least_with_a_square(x))
+    return (left > 0) & (left < depth)  # a hinge does reach zero
+
+
+def _least_with_a_square(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).tiny) ** 0.5
 
 
 def _mean_curvature(model: Model, z: Array) -> Array:

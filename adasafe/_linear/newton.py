@@ -100,8 +100,8 @@ class _Scales(NamedTuple):
 
     @classmethod
     def at(cls, task: Task, point: Point) -> "_Scales":
-        (x, z, value, _), eps = point, tree.epsilon(point.x)
-        metric = line.metric(task.model, z)
+        x, value, eps = point.x, point.value, tree.epsilon(point.x)
+        metric = line.metric(task.model, task.penalty, point)
         urges = _urges(task, point, metric)
         terms = task.penalty.changes(0 * x, x), metric * x**2, jnp.maximum(urges, 0) ** 2, metric
         g, square, violation, trace = tree.totals(dict(zip("gxvm", terms, strict=True))).values()
@@ -145,9 +145,8 @@ def _step(task: Task, old: Progress) -> Progress:
     small = found.certain_gap <= jnp.maximum(10 * here.fog, accuracy.gap * here.height)
     shrinks = (found.length > 0) & (found.length < 0.9 * old.last_length)
     small &= shrinks | ~adds_up
-    # On separable data the steps would go on gaining for ever.
-    fades = (here.penalty == 0) & line.is_saturated(model, old.point.z)
-    idling = found.stuck | (small & ~shrinks) | fades
+    faded = line.has_faded(model, penalty, old.point, here.height)
+    idling = found.stuck | (small & ~shrinks) | faded
     idle = jnp.where(held_back | ~(idling | small), 0, old.idle + idling.astype(jnp.int32))
     # A rough Hessian errs by up to its damping, and gives way to an exact one once that matters.
     is_rough = working.is_rough(task.room)
@@ -159,10 +158,11 @@ def _step(task: Task, old: Progress) -> Progress:
     doubt = 0 if is_quadratic else jnp.where(idle < stopping.STAGNANT, jnp.sqrt(2 * found.gap), 0)
     complete &= working.holds(_urges(task, point, here.metric) + doubt > ignored)
     evidence = stopping.Evidence(
-        judged=complete & solved & ~held_back,
+        judged=complete & solved & ~held_back & ~faded,
         flat=jnp.array(False),
         gap=found.gap,
-        length=found.length * jnp.where(stale | is_quadratic, 1, 4),  # an old Hessian leaves more
+        # A new Hessian's step leaves next to no error; an old one's needs two more to match it.
+        length=found.length / jnp.where(stale | is_quadratic, 1, CONTRACTION**2),
         within_rounding=jnp.array(False),
         height=here.height,
         penalty=here.penalty,
@@ -227,8 +227,8 @@ def _model_step(
     columns = smooth - g.l1, smooth + g.l1, -x, g.lower - x, g.upper - x, jnp.full_like(x, g.l2)
     *placed, l2, scale = map(working.gathered, (*columns, metric))
     # A column of zeros has no curvature, and a vacant place no column.
-    floor = jnp.where(scale > 0, tree.epsilon(point.x) ** 2 * scale, 1)
-    diagonal = jnp.maximum(jnp.diagonal(hessian), floor)
+    diagonal = jnp.maximum(jnp.diagonal(hessian), tree.epsilon(point.x) ** 2 * scale)
+    diagonal = jnp.where(diagonal > 0, diagonal, 1)
     table = quadratic.table(placed, l2 + damping * diagonal, diagonal)
     d, factor, left = quadratic.minimise(hessian, working.used, table, working.factor, target)
     d = d if working.places is None else taken(d, working.places)
@@ -246,6 +246,6 @@ def _status(task: Task, evidence: stopping.Evidence, residual: Array) -> Array:
 
 def _recorded(task: Task, old: Progress, point: Point, residual: Array, fraction: Array) -> Trace:
     assert old.trace is not None
-    objective = point.value + jnp.sum(task.penalty.changes(0 * point.x, point.x))
+    objective = point.value + task.penalty.value(point.x)
     entry = Trace(residual, fraction, jnp.asarray(jnp.inf), objective, old.num_iter + 2)
     return driver.record(old.trace, old.num_iter, entry, jnp.array(True))

@@ -149,7 +149,7 @@ class _Fast(NamedTuple):
         trace = driver.blank_trace(settings.trace_length, model.like)
         end = newton.minimise(task, *memory, settings.valid, trace)
         x, z, _, grad = end.point
-        metric = line.metric(model, z)
+        metric = line.metric(model, penalty, end.point)
         vectors = x, penalty.subgradient(x, grad), 1 / metric
         anchor = Anchor(*(Vector(model.unflatten(vector)) for vector in vectors))
         residual = end.residual.astype(tree.real_dtype(model.like))

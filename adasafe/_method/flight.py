@@ -39,11 +39,12 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
     slopes = is_deep & (is_falling | is_bogged)
     suspect = (has_ended(status) | is_last) & (of_g <= 0)
     rises = _rises(rise, value, suspect, slopes, anchor)
-    flees = (suspect & _fade(rises, value, anchor)) | (slopes & (rises[1] + of_g < steep))
+    fading = suspect & _fade(rises, value, anchor)
+    flees = (fading & _lets_grow(problem, anchor.x)) | (slopes & (rises[1] + of_g < steep))
     # A gradient that has rounded to zero passes the Newton test, whatever f has left to lose.
     behind, ahead = rises[0], -rises[1]
     falls = (NOISE_ULPS * eps * behind < ahead) & (ahead <= value) & (value < eps**0.25 * behind)
-    hidden = falls | (_has_vanished(value, rises, anchor) & _ends_in_a_jump(rises, anchor))
+    hidden = fading | falls | (_has_vanished(value, rises, anchor) & _ends_in_a_jump(rises, anchor))
     status = jnp.where(hidden & (status == CONVERGED), STALLED, status)
     return jnp.where(flees, NONFINITE, status)
 
@@ -56,6 +57,13 @@ def fades(rise: Callable[[Array], Array], value: Array, wanted: Array, anchor: A
     """
     suspect = wanted & (anchor.subgradient @ anchor.x <= 0)
     return _fade(_rises(rise, value, suspect, jnp.array(False), anchor), value, anchor)
+
+
+def _lets_grow(problem: Problem, x: Vector) -> Array:
+    """Whether g leaves most of x free to grow, so far that x itself would be lost in rounding."""
+    eps = tree.epsilon(x)
+    there = Vector(problem.prox((x / eps).leaves, eps**2))
+    return (there * eps) @ x > (x @ x) / 2
 
 
 def _has_vanished(value: Array, rises: Array, anchor: Anchor) -> Array:

@@ -26,6 +26,9 @@ class Penalty(NamedTuple):
     def uses(self, *fields: str) -> bool:
         return any(isinstance(getattr(self, field), jax.Array) for field in fields)
 
+    def value(self, x: Array) -> Array:
+        return jnp.sum(self.changes(0 * x, x))
+
     def changes(self, x: Array, new: Array) -> Array:
         """The terms of g(new) − g(x) for feasible points, with no large sums to cancel."""
         terms = self.l1 * (jnp.abs(new) - jnp.abs(x)) + self.l2 * (new - x) * (new + x) / 2
@@ -40,6 +43,11 @@ class Penalty(NamedTuple):
     def is_free(self, x: Array) -> Array:
         """Whether g is smooth at x."""
         return ((x != 0) | (self.l1 == 0)) & (x > self.lower) & (x < self.upper)
+
+    def lets_grow(self, x: Array) -> Array:
+        """Whether g is zero at every larger multiple of x."""
+        is_open = jnp.where(x > 0, self.upper == jnp.inf, self.lower == -jnp.inf)
+        return jnp.all((x == 0) | (is_open & (self.l1 + self.l2 == 0)))
 
     def subgradients(self, x: Array) -> tuple[Array, Array]:
         """The least and the greatest."""
