@@ -11,19 +11,19 @@ import numpy as np
 import adasafe
 from adasafe import prox
 from benchmarks import problems, timing
-from benchmarks.report import figure
+from benchmarks.report import figure, markdown
+
+LIPSCHITZ = 41  # of the gradient of `_roughness`: 1 + 5 · 2 · 4
 
 
-def _measure(name: str, run: Any, *data: Any) -> None:
+def _measure(run: Any, *data: Any) -> list[str]:
     arrays = jax.device_put(data)
     program = jax.jit(run).lower(*arrays).compile()
     solution = jax.block_until_ready(program(*arrays))
     seconds = timing.median_time(lambda: program(*arrays))
     scratch = program.memory_analysis().temp_size_in_bytes
-    figure(
-        f"{name}: {timing.milliseconds(seconds)} ms, {np.mean(solution.num_grad):.0f} gradients, "
-        f"{scratch / 1e6:.1f} MB of scratch, {scratch / solution.x.nbytes:.1f} copies of x"
-    )
+    counts = np.mean(solution.num_grad), scratch / 1e6, scratch / solution.x.nbytes
+    return [timing.milliseconds(seconds), *(f"{count:,.0f}" for count in counts)]
 
 
 def _roughness(x: jax.Array, signal: jax.Array) -> jax.Array:
@@ -39,8 +39,8 @@ def _fixed_steps(signal: jax.Array) -> jax.Array:
     """Linear in the size by construction, so it shows what the machine's caches add."""
 
     def step(_: int, x: jax.Array) -> jax.Array:
-        forward = x - jax.grad(_roughness)(x, signal) / 41
-        return forward - jnp.clip(forward, -0.1 / 41, 0.1 / 41)
+        forward = x - jax.grad(_roughness)(x, signal) / LIPSCHITZ
+        return forward - jnp.clip(forward, -0.1 / LIPSCHITZ, 0.1 / LIPSCHITZ)
 
     return jax.lax.fori_loop(0, 100, step, jnp.zeros_like(signal))
 
@@ -50,18 +50,18 @@ def lasso(A: jax.Array, b: jax.Array, strength: jax.Array) -> adasafe.Solution:
 
 
 def growth(_: Path | None) -> None:
+    rows = []
     for size in (10**4, 10**5, 10**6, 10**7):
         signal = jnp.asarray(np.random.default_rng(0).standard_normal(size))
-        _measure(f"x of {size:,}", denoise, signal)
         fixed = functools.partial(_fixed_steps, signal)
         timing.clock(fixed)
-        figure(
-            f"100 bare proximal steps on it: {timing.milliseconds(timing.median_time(fixed))} ms"
-        )
+        bare = timing.milliseconds(timing.median_time(fixed))
+        rows.append([f"x of {size:,}", *_measure(denoise, signal), bare])
     for count in (1024, 10240):
-        _measure(
-            f"batch of {count:,}", jax.vmap(lasso), *problems.lasso_batch(count, 30, 60, False)
-        )
+        batch = problems.lasso_batch(count, 30, 60, False)
+        rows.append([f"batch of {count:,}", *_measure(jax.vmap(lasso), *batch), ""])
+    header = ["size", "ms", "gradients", "scratch, MB", "copies of x", "100 bare steps, ms"]
+    print(markdown(header, rows), flush=True)
 
 
 def _catalogue(n: int) -> dict[str, tuple[Any, tuple[int, ...]]]:

@@ -13,6 +13,7 @@ import numpy as np
 from adasafe import Status
 from benchmarks.raw_judge import BATCHED, ROUTES, SPARSE, Case, Verdict, judge
 from benchmarks.raw_problems import DTYPES, LOSSES, SHAPES, Kind
+from benchmarks.report import markdown
 
 SHARES = {"l1": 0.5, "elastic net": 0.14, "ridge": 0.12, "non-negative l1": 0.12, "box": 0.12}
 # Each constraint meets every loss, shape and dtype, but not in every combination. With the 16
@@ -100,8 +101,7 @@ def table(verdicts: dict[Case, Verdict]) -> str:
         {"dtype": dtype, "route": route, **summary(groups[dtype, route])}
         for dtype, route in sorted(groups)
     ]
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return markdown(list(rows[0]), [list(map(str, row.values())) for row in rows])
 
 
 def main() -> None:

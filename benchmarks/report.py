@@ -42,6 +42,11 @@ def figure(line: str) -> None:
     print(f"- {line}", flush=True)
 
 
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    lines = header, ["---"] * len(header), *rows
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
 def table(races: list[Race]) -> str:
     header = ["problem", "adasafe, ms", "fastest peer", "its ms", "speed-up"]
     header += ["errors", "compile, s", "calls to repay"]
@@ -58,8 +63,7 @@ def table(races: list[Race]) -> str:
         ]
         for race in races
     ]
-    lines = ["| " + " | ".join(line) + " |" for line in [header, ["---"] * len(header), *rows]]
-    return "\n".join(lines) + f"\n\nGeometric mean: {geometric_mean(races):.1f}×."
+    return markdown(header, rows) + f"\n\nGeometric mean: {geometric_mean(races):.1f}×."
 
 
 def geometric_mean(races: list[Race]) -> float:
