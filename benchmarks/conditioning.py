@@ -15,6 +15,7 @@ import adasafe
 from adasafe import prox
 from benchmarks import timing
 from benchmarks.conditioning_problems import Problem, problems
+from benchmarks.report import markdown
 
 MAX_ITER = 50_000  # a compiled solve cannot watch the clock; this many take a few seconds
 GIVE_UP = 5.0  # seconds for one run
@@ -119,17 +120,11 @@ def _count(gradients: float) -> str:
     return "missed" if math.isinf(gradients) else f"{gradients:,}"
 
 
-def _print_row(*cells: str) -> None:
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
 def against_lbfgsb(_: Path | None) -> None:
     """Ratios are L-BFGS-B's cost over ours, so more is better, as for any speed-up."""
     header = ["problem", "adasafe, gradients", "L-BFGS-B, gradients", "ratio"]
     header += ["adasafe, ms", "L-BFGS-B, ms", "speed-up"]
-    _print_row(*header)
-    _print_row(*["---"] * len(header))
-    ratios = []
+    rows, ratios = [], []
     for problem in problems():
         mine, theirs = (cost(problem, solver(problem)) for solver in (ours, lbfgsb))
         fewer = faster = "n/a"
@@ -138,7 +133,8 @@ def against_lbfgsb(_: Path | None) -> None:
             fewer, faster = (f"{ratio:.2f}×" for ratio in ratios[-1])
         counts = _count(mine.gradients), _count(theirs.gradients)
         times = timing.milliseconds(mine.seconds), timing.milliseconds(theirs.seconds)
-        _print_row(problem.name, *counts, fewer, *times, faster)
+        rows.append([problem.name, *counts, fewer, *times, faster])
+    print(markdown(header, rows))
     if ratios:
         in_gradients, in_time = np.exp(np.log(ratios).mean(axis=0))
         print(

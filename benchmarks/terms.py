@@ -15,7 +15,7 @@ import pyproximal
 import adasafe
 from adasafe import Term, prox
 from benchmarks import condat_vu, term_problems, timing
-from benchmarks.report import Race, figure, race
+from benchmarks.report import Race, figure, markdown, race
 from benchmarks.term_problems import PROBLEMS, Problem
 
 GAP = 1e-5
@@ -24,8 +24,7 @@ SIDE, STRENGTH = 256, 0.005
 
 def operator_calls(_: Path | None) -> None:
     """A call is a gradient of f, an L and an Lᵀ. Ours include the set-up and the stopping test."""
-    print("| problem | adasafe | Condat-Vũ | ratio |\n| --- | --- | --- | --- |")
-    ratios = []
+    rows, ratios = [], []
     for name, make in PROBLEMS.items():
         if name.startswith("trend filter"):
             continue  # their work is in banded factorisations, which are not calls
@@ -33,7 +32,8 @@ def operator_calls(_: Path | None) -> None:
         bound = "> " if theirs == np.inf else ""
         theirs = min(theirs, condat_vu.GIVE_UP)
         ratios.append(ours / theirs)
-        print(f"| {name} | {ours:,} | {bound}{theirs:,} | {ratios[-1]:.2f} |", flush=True)
+        rows.append([name, f"{ours:,}", f"{bound}{theirs:,}", f"{ratios[-1]:.2f}"])
+    print(markdown(["problem", "adasafe", "Condat-Vũ", "ratio"], rows))
     print(f"\nGeometric mean: {np.exp(np.mean(np.log(ratios))):.2f}, at worst {max(ratios):.2f}.")
 
 
