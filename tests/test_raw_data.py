@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
-from scipy.special import expit, log_expit, logsumexp
+from scipy.special import expit
 from sklearn import datasets, linear_model
 
 import adasafe
@@ -212,62 +211,6 @@ def test_a_loss_gives_up_early_on_separable_data_unless_a_faint_penalty_holds_x(
         signed = np.where(y, 1.0, -1.0)[:, None] * X
         pull = expit(-signed @ np.asarray(held.x)) @ signed
         assert_allclose(np.max(np.abs(pull)), 1e-18, rtol=1e-2)
-
-
-def boxed_logistic_minimiser(signed, bound):
-    """The logarithm of the loss has the same minimiser, and never underflows."""
-
-    def log_loss(x):
-        margins = signed @ x
-        logs = np.log(np.logaddexp(0, -np.minimum(margins, 40))) - np.maximum(margins - 40, 0)
-        total = logsumexp(logs)
-        return total, -np.exp(log_expit(-margins) - total) @ signed
-
-    x0, options = np.zeros(signed.shape[1]), {"ftol": 0, "gtol": 1e-10, "maxcor": 50}
-    bounds = [(-bound, bound)] * len(x0)
-    return optimize.minimize(log_loss, x0, jac=True, bounds=bounds, options=options).x
-
-
-@pytest.mark.slow(after=1)
-@pytest.mark.parametrize(("dtype", "reachable"), [("float64", (1, 8)), ("float32", (1,))])
-def test_a_box_gives_separable_data_a_minimiser_which_is_found_unless_it_underflows(
-    dtype, reachable
-):
-    @jax.jit
-    def fit(X, y, bound):
-        box = prox.Box(-bound, bound)
-        return adasafe.solve(losses.Logistic(X, y), jnp.zeros(300, dtype), box)
-
-    for rng in map(np.random.default_rng, range(4)):
-        X = rng.standard_normal((40, 300)).astype(dtype)
-        y = X @ rng.standard_normal(300) > 0
-        with jax.enable_x64(dtype == "float64"):
-            sols = {bound: fit(X, y, float(bound)) for bound in (*reachable, 100, 1e4, np.inf)}
-        for bound in reachable:
-            expected = boxed_logistic_minimiser(np.where(y, 1.0, -1.0)[:, None] * X, bound)
-            assert sols[bound].converged
-            assert_allclose(sols[bound].x, expected, atol=1e-3 * bound)
-        assert sols[100].status == sols[1e4].status == Status.STALLED
-        assert sols[np.inf].status == Status.NONFINITE
-        assert all(sol.num_iter < 600 for sol in sols.values())
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("within", [prox.LInfBall, prox.L2Ball])
-def test_a_plain_f_within_distant_bounds_is_not_said_to_have_fled(within):
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((200, 60)).astype("f4")
-    signed = np.sign(X @ rng.standard_normal(60)).astype("f4")[:, None] * X
-
-    @jax.jit
-    def fit(radius):
-        return adasafe.solve(
-            lambda w: jnp.sum(jnp.logaddexp(0, -signed @ w)), jnp.zeros(60, "f4"), within(radius)
-        )
-
-    with jax.enable_x64(False):
-        assert fit(1e4).status in (Status.STALLED, Status.MAX_ITER)
-        assert fit(1e15).status == Status.NONFINITE
 
 
 @pytest.mark.slow

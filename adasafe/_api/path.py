@@ -140,7 +140,7 @@ def _path(
 
     pairs = strengths, outcomes
     solutions = jax.lax.map(conclude, pairs) if jit_is_off() else jax.vmap(conclude)(pairs)
-    return strengths, solutions, (outcomes.metric, outcomes.anchor)
+    return strengths, solutions, routes.Hints.of(outcomes)
 
 
 def _enormous(like: Array) -> Array:

@@ -3,11 +3,12 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from adasafe._api.posing import Posed
 from adasafe._jax import kernel, loop, sharding, tree
@@ -21,9 +22,21 @@ from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
 from adasafe._method.stopping import CONVERGED, has_ended
 from adasafe._solution import ConvergenceWarning, Solution
+from adasafe.losses._base import Lift, Loss
 
 Result = TypeVar("Result")
-Hints = tuple[PyTree, Anchor | None]  # an outcome's metric and anchor, for the derivatives
+
+
+class Hints(NamedTuple):
+    """What an outcome holds for the derivatives."""
+
+    metric: PyTree
+    anchor: Anchor | None
+    lift: Lift | None
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Hints":
+        return cls(outcome.metric, outcome.anchor, outcome.lift)
 
 
 def follow(
@@ -94,7 +107,7 @@ def problems_to_tie(
 
 def site_of(solution: Solution, hints: Hints, captured: Problem) -> implicit.Site:
     solved = has_ended(solution.status)
-    return implicit.Site(captured, hints[0], solution.stepsize, hints[1], solved)
+    return implicit.Site(captured, hints.metric, solution.stepsize, hints.anchor, solved)
 
 
 def with_derivatives(
@@ -102,9 +115,17 @@ def with_derivatives(
 ) -> Solution:
     """The same solution, tied to everything that f and the prox depend on."""
     with sharding.in_mesh_of((solution, live)):
-        x = implicit.differentiable(solution.x, live, site_of(solution, hints, captured))
+        captured, tied = (_lifted(problem, live, hints.lift) for problem in (captured, live))
+        x = implicit.differentiable(solution.x, tied, site_of(solution, hints, captured))
         objective, aux = live.objective(x)
     return dataclasses.replace(solution, x=x, objective=objective, aux=aux)
+
+
+def _lifted(problem: Problem, live: Problem, lift: Lift | None) -> Problem:
+    if lift is None:
+        return problem
+    loss = next(node for node in tree.subtrees(live.f) if isinstance(node, Loss))
+    return Problem.of(Partial(Lift.__call__, lift, loss), problem.prox)
 
 
 def warn_unless_converged(solution: Solution) -> None:

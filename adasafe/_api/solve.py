@@ -98,4 +98,4 @@ def _solve(
         lambda route, own: route.minimise(problem, x0, own, route.begin(problem, x0, own))[0],
         lambda route, outcome: route.certify(problem, outcome, settings),
     )
-    return routes.conclude(posed.problem, outcome), (outcome.metric, outcome.anchor)
+    return routes.conclude(posed.problem, outcome), routes.Hints.of(outcome)

@@ -72,4 +72,4 @@ def _solve(
     solution = _concluded(
         routes.conclude(problem, outcome), problem, own.terms, outcome.x, duals.leaves
     )
-    return solution, (outcome.metric, outcome.anchor), weights
+    return solution, routes.Hints.of(outcome), weights

@@ -33,6 +33,8 @@ def certified(
     if penalty is not None:
         nearest = penalty.subgradient(model.flatten(x), model.flatten(grad))
         certificate = anchor._replace(subgradient=Vector(model.unflatten(nearest)))
+    if found.lift is not None:
+        certificate = certificate._replace(stepsizes=anchor.stepsizes * found.lift.gain)
     residual = certificate.residual(Vector(grad))
 
     if tol is not None:
@@ -42,7 +44,7 @@ def certified(
         spoilt = _is_spoilt(model, problem, found, z)
         status = jnp.where((status == CONVERGED) & spoilt, STALLED, status)
         if penalty is not None and not model.loss.is_quadratic:
-            status = jnp.where(_has_fled(model, penalty, found), NONFINITE, status)
+            status = jnp.where(_has_fled(model, problem, found), NONFINITE, status)
         tol = jnp.where(status == CONVERGED, residual, 0)
     return found._replace(
         x=x,
@@ -66,9 +68,9 @@ def _is_spoilt(model: Model, problem: Problem, found: Outcome, z: Array) -> Arra
     return (sums["missed"] / 2 > 2 * stopping.accuracy(z).at_worst * height) & ~is_exact
 
 
-def _has_fled(model: Model, penalty: Penalty, found: Outcome) -> Array:
+def _has_fled(model: Model, problem: Problem, found: Outcome) -> Array:
     assert found.anchor is not None
     z = jnp.asarray(found.predictions)
     value = model.loss.total(z)
-    wanted = stopping.has_ended(found.status) & penalty.lets_grow(model.flatten(found.x))
+    wanted = stopping.has_ended(found.status) & flight.lets_grow(problem, found.anchor)
     return flight.fades(lambda c: model.loss.total(c * z) - value, value, wanted, found.anchor)

@@ -12,7 +12,6 @@ from jax import Array
 from adasafe._jax import sharding, tree
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
-from adasafe._method import stopping
 from adasafe._method.penalty import Penalty
 
 
@@ -37,22 +36,21 @@ class Findings(NamedTuple):
     stuck: Array  # whether no part of it kept that promise
 
 
-def metric(model: Model, penalty: Penalty, point: Point) -> Array:
+def metric(model: Model, z: Array, height: Array) -> Array:
     """Roughly the Hessian's diagonal. Its floor sinks with an objective that vanishes."""
     if model.loss.is_quadratic:
         return model.norms
-    height = stopping.height(point.value, penalty.value(point.x))
-    floor = jnp.clip(height, _least_with_a_square(point.x), tree.epsilon(point.x) ** 2)
-    return model.norms * jnp.maximum(_mean_curvature(model, point.z), floor.astype(point.z.dtype))
+    floor = jnp.clip(height, _least_with_a_square(z), tree.epsilon(z) ** 2)
+    return model.norms * jnp.maximum(_mean_curvature(model, z), floor.astype(z.dtype))
 
 
-def has_faded(model: Model, penalty: Penalty, point: Point, height: Array) -> Array:
-    """On separable data steps gain until they underflow, which is worth it only if g may stop x."""
+def has_faded(model: Model, z: Array, height: Array, g: Array) -> Array:
+    """On separable data steps gain until they underflow, which is worth it if g may stop x."""
     if model.loss.is_quadratic:
         return jnp.array(False)
-    x, left = point.x, jnp.maximum(height, _mean_curvature(model, point.z))
-    depth = jnp.where(penalty.lets_grow(x), tree.epsilon(x) ** 3, _least_with_a_square(x))
-    return (left > 0) & (left < depth)  # a hinge does reach zero
+    left = jnp.maximum(height, _mean_curvature(model, z))
+    is_low = (left < _least_with_a_square(z)) | ((left < tree.epsilon(z) ** 3) & (g == 0))
+    return (left > 0) & is_low  # a hinge does reach zero
 
 
 def _least_with_a_square(x: Array) -> float:

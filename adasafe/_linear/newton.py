@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
+from adasafe._jax.vector import Vector
 from adasafe._linear import line, quadratic
 from adasafe._linear.factor import taken
 from adasafe._linear.gram import Bends
@@ -14,6 +15,8 @@ from adasafe._linear.line import Point
 from adasafe._linear.model import Model
 from adasafe._linear.working_set import Room, WorkingSet
 from adasafe._method import driver, retry, stopping
+from adasafe._method.driver import Outcome
+from adasafe._method.face import Anchor
 from adasafe._method.newton import NEAR, NOISE_ULPS, last_digits
 from adasafe._method.penalty import Penalty
 from adasafe._method.stopping import CONVERGED, NONFINITE, RUNNING, STALLED
@@ -48,13 +51,13 @@ class Progress(NamedTuple):
     trace: Trace | None
 
 
-def minimise(
+def begin(
     task: Task, point: Point, working: WorkingSet, valid: Array, trace: Trace | None
 ) -> Progress:
     residual, no, zero = _residual(task, point), jnp.array(False), jnp.zeros((), jnp.int32)
     healthy = valid & jnp.isfinite(residual + point.value)
     ridge_may_differ = jnp.array(task.penalty.uses("l2"))
-    start = Progress(
+    return Progress(
         point=point,
         working=working._replace(factor=working.factor.emptied_if(ridge_may_differ)),
         residual=residual,
@@ -68,10 +71,33 @@ def minimise(
         trace=trace,
     )
 
+
+def minimise(task: Task, start: Progress) -> Progress:
     def running(now: Progress) -> Array:
         return (now.status == RUNNING) & ~now.outgrown & (now.num_iter < task.max_iter)
 
     return sharding.while_loop(running, lambda now: _step(task, now), start)
+
+
+def outcome(task: Task, end: Progress) -> Outcome:
+    model, penalty, (x, z, value, grad) = task.model, task.penalty, end.point
+    metric = line.metric(model, z, stopping.height(value, penalty.value(x)))
+    vectors = x, penalty.subgradient(x, grad), 1 / metric
+    anchor = Anchor(*(Vector(model.unflatten(vector)) for vector in vectors))
+    residual = end.residual.astype(tree.real_dtype(model.like))
+    return Outcome(
+        x=anchor.x.leaves,
+        status=end.status,
+        residual=residual,
+        tol=residual,
+        stepsize=jnp.ones_like(residual),
+        num_iter=end.num_iter,
+        num_grad=end.num_iter + 1,
+        metric=model.unflatten(metric),
+        trace=end.trace,
+        anchor=anchor,
+        predictions=z,
+    )
 
 
 def _residual(task: Task, point: Point) -> Array:
@@ -100,12 +126,13 @@ class _Scales(NamedTuple):
 
     @classmethod
     def at(cls, task: Task, point: Point) -> "_Scales":
-        x, value, eps = point.x, point.value, tree.epsilon(point.x)
-        metric = line.metric(task.model, task.penalty, point)
+        x, g, eps = point.x, task.penalty.value(point.x), tree.epsilon(point.x)
+        height = stopping.height(point.value, g)
+        metric = line.metric(task.model, point.z, height)
         urges = _urges(task, point, metric)
-        terms = task.penalty.changes(0 * x, x), metric * x**2, jnp.maximum(urges, 0) ** 2, metric
-        g, square, violation, trace = tree.totals(dict(zip("gxvm", terms, strict=True))).values()
-        height, fog = stopping.height(value, g), 4 * eps**2 * square
+        terms = metric * x**2, jnp.maximum(urges, 0) ** 2, metric
+        square, violation, trace = tree.totals(dict(zip("xvm", terms, strict=True))).values()
+        fog = 4 * eps**2 * square
         depth = jnp.sqrt(2 * jnp.maximum(jnp.minimum(height, square), fog))
         size, ridge = jnp.sqrt(square), task.penalty.faintest_ridge(metric)
         finest = last_digits(depth, size, ridge)
@@ -145,7 +172,7 @@ def _step(task: Task, old: Progress) -> Progress:
     small = found.certain_gap <= jnp.maximum(10 * here.fog, accuracy.gap * here.height)
     shrinks = (found.length > 0) & (found.length < 0.9 * old.last_length)
     small &= shrinks | ~adds_up
-    faded = line.has_faded(model, penalty, old.point, here.height)
+    faded = line.has_faded(model, old.point.z, here.height, here.penalty)
     idling = found.stuck | (small & ~shrinks) | faded
     idle = jnp.where(held_back | ~(idling | small), 0, old.idle + idling.astype(jnp.int32))
     # A rough Hessian errs by up to its damping, and gives way to an exact one once that matters.

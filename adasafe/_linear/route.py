@@ -9,8 +9,7 @@ from jax import Array
 from adasafe._jax import kernel, loop, sharding, tree
 from adasafe._jax.closure import jit_is_off
 from adasafe._jax.tree import PyTree
-from adasafe._jax.vector import Vector
-from adasafe._linear import gram, line, newton, sparse
+from adasafe._linear import gram, newton, sparse, tail
 from adasafe._linear.centring import Centring
 from adasafe._linear.certificate import certified
 from adasafe._linear.compress import compressed
@@ -19,7 +18,6 @@ from adasafe._linear.model import Model
 from adasafe._linear.working_set import Room, WorkingSet
 from adasafe._method import default_route, driver, judge, progress, stopping
 from adasafe._method.driver import Outcome, Route, Settings
-from adasafe._method.face import Anchor
 from adasafe._method.penalty import Penalty, recognise
 from adasafe._method.problem import Problem
 from adasafe.losses import _design as design
@@ -67,7 +65,7 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
 
         def go_on() -> Outcome:
             rest = general.minimise(problem, first.x, settings._replace(max_iter=left))[0]
-            return driver.after(first, rest)
+            return driver.after(first, rest)._replace(lift=first.lift)
 
         return jax.lax.cond(left > 0, go_on, lambda: _shown(first, settings)), None
 
@@ -147,25 +145,12 @@ class _Fast(NamedTuple):
             model, self.room, self.gram, penalty, tol, jnp.asarray(settings.max_iter)
         )
         trace = driver.blank_trace(settings.trace_length, model.like)
-        end = newton.minimise(task, *memory, settings.valid, trace)
-        x, z, _, grad = end.point
-        metric = line.metric(model, penalty, end.point)
-        vectors = x, penalty.subgradient(x, grad), 1 / metric
-        anchor = Anchor(*(Vector(model.unflatten(vector)) for vector in vectors))
-        residual = end.residual.astype(tree.real_dtype(model.like))
-        outcome = Outcome(
-            x=anchor.x.leaves,
-            status=end.status,
-            residual=residual,
-            tol=residual,
-            stepsize=jnp.ones_like(residual),
-            num_iter=end.num_iter,
-            num_grad=end.num_iter + 1,
-            metric=model.unflatten(metric),
-            trace=end.trace,
-            anchor=anchor,
-            predictions=z,
-        )
+        start = newton.begin(task, *memory, settings.valid, trace)
+        if tail.applies(task):
+            outcome, end = tail.minimise(task, start)
+        else:
+            end = newton.minimise(task, start)
+            outcome = newton.outcome(task, end)
         return outcome, (end.point, end.working)
 
     def certify(self, problem: Problem, outcome: Outcome, settings: Settings) -> Outcome:

@@ -84,6 +84,7 @@ class Outcome(NamedTuple):
     trace: Trace | None
     anchor: Anchor | None = None  # where the route knows a finer subgradient than −∇f(x)
     predictions: Array | None = None  # of a linear model, until they are certified
+    lift: Any = None  # of its loss, where the derivatives of that may have underflowed
 
 
 class Route(NamedTuple):

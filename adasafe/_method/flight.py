@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
+from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method.accelerate import Run
 from adasafe._method.face import Anchor
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import CONVERGED, NOISE_ULPS, NONFINITE, STALLED, has_ended
+from adasafe._method.stopping import CONVERGED, NOISE_ULPS, NONFINITE, SETTLED, STALLED, has_ended
 
 NEAREST, FARTHEST = 2.0**-20, 8.0  # the multiples of x between which f is looked at
 FLOOR = 0.01  # roundings of f near the origin, within which its fall has ended
@@ -40,7 +41,7 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
     suspect = (has_ended(status) | is_last) & (of_g <= 0)
     rises = _rises(rise, value, suspect, slopes, anchor)
     fading = suspect & _fade(rises, value, anchor)
-    flees = (fading & _lets_grow(problem, anchor.x)) | (slopes & (rises[1] + of_g < steep))
+    flees = (fading & lets_grow(problem, anchor)) | (slopes & (rises[1] + of_g < steep))
     # A gradient that has rounded to zero passes the Newton test, whatever f has left to lose.
     behind, ahead = rises[0], -rises[1]
     falls = (NOISE_ULPS * eps * behind < ahead) & (ahead <= value) & (value < eps**0.25 * behind)
@@ -59,11 +60,17 @@ def fades(rise: Callable[[Array], Array], value: Array, wanted: Array, anchor: A
     return _fade(_rises(rise, value, suspect, jnp.array(False), anchor), value, anchor)
 
 
-def _lets_grow(problem: Problem, x: Vector) -> Array:
-    """Whether g leaves most of x free to grow, so far that x itself would be lost in rounding."""
-    eps = tree.epsilon(x)
-    there = Vector(problem.prox((x / eps).leaves, eps**2))
-    return (there * eps) @ x > (x @ x) / 2
+def horizon(x: PyTree) -> float:
+    """The size from which a square overflows. A bound beyond it stands for infinity."""
+    return float(jnp.finfo(tree.real_dtype(x)).max) ** 0.5
+
+
+def lets_grow(problem: Problem, anchor: Anchor) -> Array:
+    """Whether g leaves the ray through x open, nearly to the horizon."""
+    x, stepsizes = anchor.x, anchor.stepsizes
+    size, far = tree.norm(x), horizon(x) / FARTHEST
+    there = Vector(problem.prox((x / size * far).leaves, tree.epsilon(x) ** 2))
+    return (there / far * size - x).dual_norm(stepsizes) < SETTLED * x.dual_norm(stepsizes)
 
 
 def _has_vanished(value: Array, rises: Array, anchor: Anchor) -> Array:

@@ -9,6 +9,7 @@ from jax import Array
 from adasafe._jax import tree
 from adasafe._jax.node import is_plain_data
 from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
 from adasafe._method.problem import Blocks, is_part
 from adasafe.prox._arguments import fitted
 from adasafe.prox._base import Prox
@@ -27,7 +28,7 @@ class Penalty(NamedTuple):
         return any(isinstance(getattr(self, field), jax.Array) for field in fields)
 
     def value(self, x: Array) -> Array:
-        return jnp.sum(self.changes(0 * x, x))
+        return Vector(self.changes(0 * x, x)).sum()
 
     def changes(self, x: Array, new: Array) -> Array:
         """The terms of g(new) − g(x) for feasible points, with no large sums to cancel."""
@@ -43,11 +44,6 @@ class Penalty(NamedTuple):
     def is_free(self, x: Array) -> Array:
         """Whether g is smooth at x."""
         return ((x != 0) | (self.l1 == 0)) & (x > self.lower) & (x < self.upper)
-
-    def lets_grow(self, x: Array) -> Array:
-        """Whether g is zero at every larger multiple of x."""
-        is_open = jnp.where(x > 0, self.upper == jnp.inf, self.lower == -jnp.inf)
-        return jnp.all((x == 0) | (is_open & (self.l1 + self.l2 == 0)))
 
     def subgradients(self, x: Array) -> tuple[Array, Array]:
         """The least and the greatest."""

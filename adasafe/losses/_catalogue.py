@@ -129,6 +129,11 @@ class SquaredHinge(_Binary):
 class Logistic(_Binary):
     """Σ log(1 + exp(−yᵢ zᵢ)) for z = Ax. The labels `y` are 0/1, −1/1 or booleans."""
 
+    has_tail = True
+
+    def _margins(self, z: Array) -> Array:
+        return -self._signed(z)
+
     def _terms(self, z: Array) -> Array:
         return _softplus(self._signed(z))
 
@@ -143,9 +148,14 @@ class Logistic(_Binary):
 class Poisson(_OfOutcomes):
     """Σ exp(zᵢ) − yᵢ zᵢ for z = Ax and counts or rates y ≥ 0."""
 
+    has_tail = True
+
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
         yield non_negative("y", self._counted(self.y))
+
+    def _margins(self, z: Array) -> Array:
+        return -z
 
     def _terms(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
@@ -168,10 +178,14 @@ class NegativeBinomial(_OfOutcomes):
 
     dispersion: Any  # type: ignore[misc]  # the fields with defaults before it are keyword-only
     _scalars = ("dispersion",)
+    has_tail = True
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
         yield non_negative("y", self._counted(self.y))
+
+    def _margins(self, z: Array) -> Array:
+        return -z - jnp.log(self.dispersion)
 
     def _terms(self, z: Array) -> Array:
         u = z + jnp.log(self.dispersion)

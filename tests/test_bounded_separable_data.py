@@ -1,0 +1,189 @@
+"""Bounds give separable data a minimiser, even where the loss underflows long before it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, sparse
+from scipy.special import log_expit, logsumexp
+
+import adasafe
+from adasafe import Status, losses, prox
+
+pytestmark = pytest.mark.usefixtures("single_precision")
+
+
+def separable(seed, shape, dtype="float32"):
+    """The table, its labels, and its rows signed so that their products with x are the margins."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal(shape).astype(dtype)
+    y = X @ rng.standard_normal(shape[1]) > 0
+    return X, y, np.where(y, 1.0, -1.0)[:, None] * X
+
+
+def widest_margin(signed, lower, upper):
+    """Where the minimiser tends to, as the bounds grow."""
+    rows, columns = signed.shape
+    bounds = [*np.broadcast_to(np.c_[lower, upper], (columns, 2)), (None, None)]
+    cost, margins = np.r_[np.zeros(columns), -1], np.c_[-signed, np.ones(rows)]
+    return optimize.linprog(cost, margins, np.zeros(rows), bounds=bounds).x[:-1]
+
+
+def minimiser(signed, bound, offset=0.0):
+    """The logarithm of the loss has the same one, and never underflows."""
+
+    def log_loss(x):
+        margins = signed @ x + offset
+        logs = np.log(np.logaddexp(0, -np.minimum(margins, 40))) - np.maximum(margins - 40, 0)
+        total = logsumexp(logs)
+        return total, -np.exp(log_expit(-margins) - total) @ signed
+
+    x0, options = bound * widest_margin(signed, -1, 1), {"ftol": 0, "gtol": 1e-10, "maxcor": 50}
+    bounds = [(-bound, bound)] * len(x0)
+    return optimize.minimize(log_loss, x0, jac=True, bounds=bounds, options=options).x
+
+
+X, Y, SIGNED = separable(0, (200, 20))
+BOUND, ORIGIN = 1e5, np.zeros(20, "float32")
+BOX, EXPECTED = prox.Box(-BOUND, BOUND), minimiser(SIGNED, BOUND)
+
+
+@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("shape", [(40, 300), (200, 60)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_minimiser_is_found_in_a_box_of_any_size(dtype, shape):
+    @jax.jit
+    def fit(X, y, bound):
+        box = prox.Box(-bound, bound)
+        return adasafe.solve(losses.Logistic(X, y), jnp.zeros(shape[1], dtype), box)
+
+    for seed in range(4):
+        X, y, signed = separable(seed, shape, dtype)
+        with jax.enable_x64(dtype == "float64"):
+            sols = {bound: fit(X, y, float(bound)) for bound in (1, 8, 100, 1e4, 1e7, np.inf)}
+        assert all(sol.num_iter < 600 for sol in sols.values())
+        assert sols.pop(np.inf).status == Status.NONFINITE
+        for bound, sol in sols.items():
+            assert sol.converged
+            assert_allclose(sol.x, minimiser(signed, bound), atol=1e-3 * bound)
+
+
+def among_ignored_rows():
+    A = sparse.vstack([sparse.csr_array(X), sparse.csr_array((3000, 20), dtype="float32")])
+    return losses.Logistic(A, np.pad(Y, (0, 3000)), weights=np.pad(np.ones(200), (0, 3000)))
+
+
+ALIKE = {
+    "light rows": lambda: losses.Logistic(X, Y, weights=np.full(200, 1e-8)),
+    "an offset that underflows": lambda: losses.Logistic(X, Y, offset=np.where(Y, 300.0, -300)),
+    "sparse": among_ignored_rows,
+    "Poisson": lambda: losses.Poisson(-SIGNED, np.zeros(200)),
+    "negative binomial": lambda: losses.NegativeBinomial(-SIGNED, np.zeros(200), 50.0),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ALIKE)
+def test_any_loss_with_the_same_tail_has_the_same_minimiser(name):
+    sol = adasafe.solve(ALIKE[name](), ORIGIN, BOX)
+    assert_allclose(sol.x, EXPECTED, atol=2e-4 * BOUND)
+
+
+@pytest.mark.slow
+def test_margins_that_are_all_offset_do_not_end_the_stages_early():
+    with jax.enable_x64(True):
+        loss = losses.Logistic(X, Y, offset=np.where(Y, 1e9, -1e9))
+        sol = adasafe.solve(loss, np.zeros(20), prox.Box(-300.0, 300.0))
+    assert_allclose(sol.x, minimiser(SIGNED, 300.0, offset=1e3), atol=1e-3 * 300)
+
+
+@pytest.mark.slow
+def test_a_start_where_the_loss_has_underflowed_is_not_taken_for_the_minimiser():
+    start = (EXPECTED / 2).astype("float32")
+    sol = adasafe.solve(losses.Logistic(X, Y), start, BOX)
+    assert_allclose(sol.x, EXPECTED, atol=2e-4 * BOUND)
+
+
+@pytest.mark.slow
+def test_a_path_keeps_a_penalised_intercept_at_zero():
+    loss, g = losses.Logistic(X, Y, intercept=True), (BOX, prox.L1(1.0))
+    path = adasafe.solve_path(loss, (ORIGIN, 0.0), g, strengths=[1.0, 1e-3])
+    assert_allclose(path.x[0], [EXPECTED] * 2, atol=2e-4 * BOUND)
+    assert not path.x[1].any()
+
+
+@pytest.mark.slow
+def test_there_is_no_minimiser_just_where_the_unbounded_columns_separate_the_rows():
+    bounds = np.r_[1e4, np.full(19, np.inf)]
+    fit = lambda y: adasafe.solve(losses.Logistic(X, y), ORIGIN, prox.Box(-bounds, bounds))
+    needing, without = X.sum(axis=1) + 4 * X[:, 0] > 0, X[:, 1:].sum(axis=1) > 0
+    sols = jax.jit(jax.vmap(fit))(np.stack([needing, without]))
+    assert sols.status.tolist() == [Status.CONVERGED, Status.NONFINITE]
+    expected = widest_margin(np.where(needing, 1, -1)[:, None] * X, -bounds, bounds)
+    assert_allclose(sols.x[0], expected, atol=1e-3 * 1e4)
+
+
+@pytest.mark.slow
+def test_a_solve_that_is_cut_short_returns_a_point_where_the_loss_has_vanished():
+    def fit(max_iter):
+        return adasafe.solve(losses.Logistic(X, Y), ORIGIN, BOX, max_iter=max_iter)
+
+    sols = jax.jit(jax.vmap(fit))(jnp.array([80, 100, 120]))
+    assert (sols.status == Status.MAX_ITER).all() and sols.num_iter.tolist() == [80, 100, 120]
+    assert (np.asarray(sols.x) @ SIGNED.T > 40).all()
+
+
+@pytest.mark.slow
+def test_the_trace_covers_every_stage_at_the_true_size_of_the_loss():
+    sol = adasafe.solve(losses.Logistic(X, Y), ORIGIN, BOX, trace=True, max_iter=400)
+    objectives = np.asarray(sol.trace.objective)
+    assert np.isfinite(objectives).sum() == sol.num_iter
+    assert objectives[sol.num_iter - 1] == sol.objective == sol.residual == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("held", [prox.L1(0.1), prox.Ridge(0.1)], ids=["l1", "ridge"])
+def test_the_minimiser_has_derivatives_where_the_loss_has_none_left(held):
+    change = np.random.default_rng(1).standard_normal(X.shape)
+
+    def fit(t, bound):
+        loss = losses.Logistic(X + t * change.astype("float32"), Y, intercept=True)
+        return adasafe.solve(loss, (ORIGIN, 0.0), (prox.Box(-bound, bound), held)).x
+
+    moved = np.where(Y, 1e-6, -1e-6)[:, None] * change
+    by_data = (widest_margin(SIGNED + moved, -1, 1) - widest_margin(SIGNED - moved, -1, 1)) / 2e-6
+    derivatives = jax.jit(jax.jacrev(fit, (0, 1)))
+    for bound in (1e6, 1e7, 1e12):
+        (of_t, of_bound), of_intercept = derivatives(0.0, bound)
+        assert_allclose(of_bound, widest_margin(SIGNED, -1, 1), atol=1e-3)
+        assert_allclose(of_t / bound, by_data, atol=5e-3 * np.abs(by_data).max())
+        assert not np.any(of_intercept)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("within", [prox.LInfBall, prox.L2Ball])
+def test_a_plain_f_within_distant_bounds_is_not_said_to_have_fled(within):
+    signed = separable(0, (200, 60))[2].astype("float32")
+
+    @jax.jit
+    def fit(radius):
+        f = lambda w: jnp.sum(jnp.logaddexp(0, -signed @ w))
+        return adasafe.solve(f, jnp.zeros(60), within(radius))
+
+    for radius in (1e4, 1e15):
+        assert fit(radius).status in (Status.STALLED, Status.MAX_ITER)
+    assert fit(np.inf).status == Status.NONFINITE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("built_in", [False, True])
+def test_a_large_free_intercept_does_not_hide_the_bounds_on_the_rest(built_in):
+    raw, labels = 1e3 * (X + 3), Y.astype(int)
+
+    def by_hand(x):
+        return jnp.sum(jnp.logaddexp(0, (1 - 2 * labels) * (raw @ x[0] + x[1])))
+
+    f = losses.Multinomial(raw, labels, intercept=True) if built_in else by_hand
+    x0 = (np.zeros((20, 2), "float32"), np.zeros(2, "float32")) if built_in else (ORIGIN, 0.0)
+    assert jax.jit(lambda: adasafe.solve(f, x0, (BOX, None)))().status != Status.NONFINITE
