@@ -91,6 +91,26 @@ def test_any_loss_with_the_same_tail_has_the_same_minimiser(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_several_classes_reach_their_widest_margin_and_grow_with_the_box(dtype):
+    labels, unit = (X @ np.random.default_rng(1).standard_normal((20, 3))).argmax(axis=1), np.eye(3)
+    pairs = [(row, label, k) for row, label in zip(X, labels, strict=True) for k in range(3)]
+    signed = np.array([np.kron(row, unit[y] - unit[k]) for row, y, k in pairs if k != y])
+    widest = np.min(signed @ widest_margin(signed, -1, 1))
+
+    def margins(bound):
+        loss, box = losses.Multinomial(X, labels), prox.Box(-bound, bound)
+        sol = adasafe.solve(loss, jnp.zeros((20, 3), dtype), box)
+        return jnp.min(signed @ sol.x.ravel()), sol.converged
+
+    for bound in (1e5, 1e7):
+        with jax.enable_x64(dtype == "float64"):
+            (least, converged), slope = jax.value_and_grad(margins, has_aux=True)(bound)
+        assert converged
+        assert_allclose([float(least) / bound, float(slope)], widest, rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_margins_that_are_all_offset_do_not_end_the_stages_early():
     with jax.enable_x64(True):
         loss = losses.Logistic(X, Y, offset=np.where(Y, 1e9, -1e9))
@@ -184,6 +204,7 @@ def test_a_large_free_intercept_does_not_hide_the_bounds_on_the_rest(built_in):
     def by_hand(x):
         return jnp.sum(jnp.logaddexp(0, (1 - 2 * labels) * (raw @ x[0] + x[1])))
 
+    ends = [Status.CONVERGED] if built_in else [Status.STALLED, Status.MAX_ITER]
     f = losses.Multinomial(raw, labels, intercept=True) if built_in else by_hand
     x0 = (np.zeros((20, 2), "float32"), np.zeros(2, "float32")) if built_in else (ORIGIN, 0.0)
-    assert jax.jit(lambda: adasafe.solve(f, x0, (BOX, None)))().status != Status.NONFINITE
+    assert jax.jit(lambda: adasafe.solve(f, x0, (BOX, None)))().status in ends

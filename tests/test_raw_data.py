@@ -214,6 +214,26 @@ def test_a_loss_gives_up_early_on_separable_data_unless_a_faint_penalty_holds_x(
 
 
 @pytest.mark.slow
+def test_separable_classes_under_a_faint_penalty():
+    """The labels' chances round to 1, which must cost neither the loss nor its Hessian digits."""
+
+    @jax.jit
+    def fit(X, y, strength):
+        return adasafe.solve(losses.Multinomial(X, y), jnp.zeros((100, 3)), prox.Ridge(strength))
+
+    for rng in map(np.random.default_rng, range(3)):
+        X = rng.standard_normal((40, 100)).astype("f4")
+        y = (X @ rng.standard_normal((100, 3))).argmax(axis=1)
+        for strength in (1e-4, 1e-6):
+            peer = linear_model.LogisticRegression(
+                C=1 / strength, fit_intercept=False, solver="newton-cg", tol=1e-14
+            )
+            expected, sol = peer.fit(X.astype(float), y).coef_.T, fit(X, y, strength)
+            assert sol.converged
+            assert_allclose(sol.x, expected, atol=1e-3 * np.abs(expected).max())
+
+
+@pytest.mark.slow
 def test_separable_data_however_the_loss_rounds():
     """Some forms round to exactly zero long before their gradients do. A hinge does reach zero."""
     forms = [

@@ -20,7 +20,7 @@ from adasafe._linear.line import Point
 from adasafe._linear.newton import Progress, Task
 from adasafe._method import flight, stopping
 from adasafe._method.driver import Outcome
-from adasafe._method.stopping import NONFINITE, STALLED
+from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
 from adasafe.losses._base import Lift
 
 
@@ -28,6 +28,7 @@ class _Stage(NamedTuple):
     number: Array  # 0 for the problem as it was posed
     scale: Array  # of the bounds and the offset; a power of two, so x stays on its bounds
     shift: Array  # off the margins
+    earlier_status: Array
 
 
 def applies(task: Task) -> bool:
@@ -36,7 +37,7 @@ def applies(task: Task) -> bool:
 
 def minimise(task: Task, start: Progress) -> tuple[Outcome, Progress]:
     one = jnp.ones_like(start.residual)
-    posed = _Stage(jnp.zeros_like(start.num_iter), one, 0 * one)
+    posed = _Stage(jnp.zeros_like(start.num_iter), one, 0 * one, start.status)
 
     def run(carry: tuple[Array, _Stage, Progress, Point]) -> tuple[Array, _Stage, Progress, Point]:
         _, stage, start, first = carry
@@ -67,10 +68,10 @@ def _is_held(task: Task, stage: _Stage) -> Array:
 
 
 def _task(task: Task, stage: _Stage) -> Task:
-    penalty, held = task.penalty, _is_held(task, stage)
+    model, penalty, held = task.model, task.penalty, _is_held(task, stage)
     lower, upper = (jnp.where(held, 0, stage.scale * b) for b in (penalty.lower, penalty.upper))
     return task._replace(
-        model=task.model._replace(loss=task.model.loss.lifted(stage.scale, stage.shift)),
+        model=model._replace(loss=model.loss.lifted(model.like, stage.scale, stage.shift)),
         penalty=penalty._replace(lower=lower, upper=upper),
     )
 
@@ -96,15 +97,16 @@ def _review(task: Task, stage: _Stage, end: Progress) -> tuple[Array, Array]:
     is_lost &= (margin > -math.log(eps)) & (margin < jnp.inf)
     has_fled = is_lost & (stage.scale <= _narrowest(task))
     # Besides scaling x, all later stages together change the predictions by about 1.
-    size = jnp.minimum(margin + stage.shift, jnp.max(jnp.abs(z)))
-    may_change = (stage.scale < 1) & (size * stopping.accuracy(x).x < 1)
-    is_due = (is_lost | (has_ended & may_change)) & ~has_fled
-    return is_due, jnp.where(has_fled, NONFINITE, end.status)
+    is_settled = jnp.minimum(margin + stage.shift, jnp.max(jnp.abs(z))) * stopping.accuracy(x).x > 1
+    is_due = (is_lost | (has_ended & (stage.scale < 1) & ~is_settled)) & ~has_fled
+    # The last stage then only refines a solution, though rounding may keep it from showing that.
+    refined = has_ended & is_settled & ~is_lost & (stage.earlier_status == CONVERGED)
+    return is_due, jnp.where(has_fled, NONFINITE, jnp.where(refined, CONVERGED, end.status))
 
 
 def _next(task: Task, last: _Stage, end: Progress) -> tuple[_Stage, Progress]:
     scale = jnp.where(last.number == 0, _narrowest(task), jnp.minimum(2 * last.scale, 1))
-    stage = _Stage(last.number + 1, scale, 0 * scale)
+    stage = _Stage(last.number + 1, scale, 0 * scale, end.status)
     x = jnp.where(_is_held(task, stage), 0, end.point.x * (scale / last.scale))
     z = task.model.predict(x)
     # What is left of the least margin makes the terms exponentials to half their digits.

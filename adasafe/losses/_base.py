@@ -56,8 +56,12 @@ class Loss(Node):
         return None
 
     def _margins(self, z: Array) -> Array:
-        """For a loss with a tail: each entry of z or its negative, plus a constant."""
-        raise NotImplementedError
+        """Of each row, for a loss with a tail."""
+        return -z
+
+    def _uphill(self, z: Array) -> Array:
+        """The change in z that takes 1 off every margin."""
+        return jnp.ones_like(z)
 
     def _outputs(self, coefficients: Array) -> tuple[int, ...]:
         """The shape of one row's prediction."""
@@ -242,12 +246,12 @@ class Loss(Node):
 
     def least_margin(self, z: Array) -> Array:
         margins = self._margins(self.shifted(z))
-        return jnp.min(jnp.where(self.weighted(jnp.ones_like(z)) > 0, margins, jnp.inf))
+        return jnp.min(jnp.where(self.weighted(jnp.ones_like(margins)) > 0, margins, jnp.inf))
 
-    def lifted(self, scale: Array, shift: Array) -> Self:
+    def lifted(self, x: PyTree, scale: Array, shift: Array) -> Self:
         """With a multiple of the offset, and `shift` taken off the margin of each counted row."""
-        zeros = jnp.zeros(self._target.shape, scale.dtype)
-        uphill = jnp.sign(self.weighted(self._margins(zeros) - self._margins(zeros + 1)))
+        zeros = jnp.zeros((len(self._target), *self._outputs(self.split(x)[0])), scale.dtype)
+        uphill = jnp.sign(self.weighted(self._uphill(zeros)))
         return self.with_fields(offset=scale * self.shifted(zeros) + shift * uphill)
 
     def magnitude(self, z: Array, total: Array) -> Array:
@@ -275,7 +279,7 @@ class Lift(NamedTuple):
 
     def __call__(self, loss: Loss, x: PyTree) -> tuple[Array, None]:
         shrunk = tree.scale(self.scale, tree.scale(self.moves, x))
-        value, is_lifted = loss.lifted(self.scale, self.shift)(shrunk), self.shift > 0
+        value, is_lifted = loss.lifted(x, self.scale, self.shift)(shrunk), self.shift > 0
         # A move of all margins magnifies their rounding, but the logarithm's Hessian ignores it.
         logarithm = jax.lax.stop_gradient(value) * jnp.log(jnp.where(is_lifted, value, 1))
         return jnp.where(is_lifted, logarithm, value) / self.scale / self.scale, None

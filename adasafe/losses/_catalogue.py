@@ -134,6 +134,9 @@ class Logistic(_Binary):
     def _margins(self, z: Array) -> Array:
         return -self._signed(z)
 
+    def _uphill(self, z: Array) -> Array:
+        return self._signed(jnp.ones_like(z))
+
     def _terms(self, z: Array) -> Array:
         return _softplus(self._signed(z))
 
@@ -153,9 +156,6 @@ class Poisson(_OfOutcomes):
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
         yield non_negative("y", self._counted(self.y))
-
-    def _margins(self, z: Array) -> Array:
-        return -z
 
     def _terms(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
@@ -227,6 +227,7 @@ class Multinomial(_OfOutcomes):
     """Σ logsumexp(zᵢ) − zᵢ[yᵢ] for z = Ax. `y` holds classes 0, 1, …; x has a column for each."""
 
     _least_classes: int = dataclasses.field(init=False, repr=False, metadata=STATIC)
+    has_tail = True
 
     def _prepare(self) -> None:
         super()._prepare()
@@ -249,15 +250,38 @@ class Multinomial(_OfOutcomes):
     def _is_label(self, z: Array) -> Array:
         return self.y[:, None] == jnp.arange(z.shape[1], dtype=self.y.dtype)[None]
 
+    def _margins(self, z: Array) -> Array:
+        is_label = self._is_label(z)
+        rivals = jax.nn.logsumexp(jnp.where(is_label, jnp.finfo(z.dtype).min, z), axis=1)
+        return jnp.sum(jnp.where(is_label, z, 0), axis=1) - rivals
+
+    def _uphill(self, z: Array) -> Array:
+        return -self._is_label(z).astype(z.dtype)
+
     def _terms(self, z: Array) -> Array:
-        terms = -jnp.sum(jnp.where(self._is_label(z), jax.nn.log_softmax(z), 0), axis=1)
+        terms = _softplus(-self._margins(z))
         return jnp.where(self.y < z.shape[1], terms, jnp.inf)  # a traced class without a column
 
+    def _rest(self, chances: Array) -> Array:
+        """One less the label's chance, without the cancellation."""
+        return jnp.sum(jnp.where(self._is_label(chances), 0, chances), axis=1, keepdims=True)
+
     def _slopes(self, z: Array) -> Array:
-        return jax.nn.softmax(z) - self._is_label(z).astype(z.dtype)
+        chances = jax.nn.softmax(z)
+        return jnp.where(self._is_label(z), -self._rest(chances), chances)
 
     def _curvatures(self, z: Array) -> Array:
-        return jax.nn.softmax(z)
+        q = self._coupling(z)
+        # Or rounding, of q or of the sums over the rows, would leave the Hessian indefinite.
+        spare = 1 + max(4 * tree.epsilon(z), 1e-12)
+        return q * jnp.sum(q, axis=1, keepdims=True) * spare
 
     def _coupling(self, z: Array) -> Array:
-        return jax.nn.softmax(z)
+        """The chances, until the label's is so near 1 that the Hessian would cancel.
+
+        From there its entry shrinks as the others grow. That keeps their products with it, and
+        the products between them stay below √ε of those.
+        """
+        chances = jax.nn.softmax(z)
+        factor = jnp.sqrt(jnp.minimum(self._rest(chances) / tree.epsilon(z) ** 0.5, 1))
+        return jnp.where(self._is_label(z), chances * factor, tree.ratio(chances, factor))
