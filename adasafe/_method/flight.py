@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -62,13 +63,13 @@ def fades(rise: Callable[[Array], Array], value: Array, wanted: Array, anchor: A
 
 def horizon(x: PyTree) -> float:
     """The size from which a square overflows. A bound beyond it stands for infinity."""
-    return float(jnp.finfo(tree.real_dtype(x)).max) ** 0.5
+    return min(float(jnp.finfo(leaf.dtype).max) for leaf in jax.tree.leaves(x)) ** 0.5
 
 
 def lets_grow(problem: Problem, anchor: Anchor) -> Array:
     """Whether g leaves the ray through x open, nearly to the horizon."""
-    x, stepsizes = anchor.x, anchor.stepsizes
-    size, far = tree.norm(x), horizon(x) / FARTHEST
+    x, stepsizes, far = anchor.x, anchor.stepsizes, horizon(anchor.x) / FARTHEST
+    size = jnp.maximum(tree.norm(x), 1 / far)
     there = Vector(problem.prox((x / size * far).leaves, tree.epsilon(x) ** 2))
     return (there / far * size - x).dual_norm(stepsizes) < SETTLED * x.dual_norm(stepsizes)
 
