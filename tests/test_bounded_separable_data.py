@@ -118,6 +118,13 @@ def test_margins_that_are_all_offset_do_not_end_the_stages_early():
     assert_allclose(sol.x, minimiser(SIGNED, 300.0, offset=1e3), atol=1e-3 * 300)
 
 
+def test_tiny_rates_are_not_taken_for_a_loss_that_fades():
+    z, one_event = jnp.full(200, -30.0), 1e-9 * (np.arange(200) == 7)
+    assert losses.Poisson(X, 0 * one_event).least_margin(z) == 30
+    assert losses.Poisson(X, one_event).least_margin(z) == -np.inf
+    assert losses.NegativeBinomial(X, one_event, 2.0).least_margin(z) == -np.inf
+
+
 @pytest.mark.slow
 def test_a_start_where_the_loss_has_underflowed_is_not_taken_for_the_minimiser():
     start = (EXPECTED / 2).astype("float32")

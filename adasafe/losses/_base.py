@@ -56,12 +56,12 @@ class Loss(Node):
         return None
 
     def _margins(self, z: Array) -> Array:
-        """Of each row, for a loss with a tail."""
-        return -z
+        """Of each row, for a loss with a tail; −∞ where its term cannot fade."""
+        raise NotImplementedError
 
     def _uphill(self, z: Array) -> Array:
         """The change in z that takes 1 off every margin."""
-        return jnp.ones_like(z)
+        raise NotImplementedError
 
     def _outputs(self, coefficients: Array) -> tuple[int, ...]:
         """The shape of one row's prediction."""

@@ -148,14 +148,24 @@ class Logistic(_Binary):
         return odds / (1 + odds) ** 2
 
 
-class Poisson(_OfOutcomes):
-    """Σ exp(zᵢ) − yᵢ zᵢ for z = Ax and counts or rates y ≥ 0."""
+class _OfCounts(_OfOutcomes):
+    """For y ≥ 0 with the mean exp(z)."""
 
     has_tail = True
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
         yield non_negative("y", self._counted(self.y))
+
+    def _margins(self, z: Array) -> Array:
+        return jnp.where(self.y == 0, -z, -jnp.inf)
+
+    def _uphill(self, z: Array) -> Array:
+        return jnp.ones_like(z)
+
+
+class Poisson(_OfCounts):
+    """Σ exp(zᵢ) − yᵢ zᵢ for z = Ax and counts or rates y ≥ 0."""
 
     def _terms(self, z: Array) -> Array:
         return jnp.exp(z) - self.y * z
@@ -170,7 +180,7 @@ class Poisson(_OfOutcomes):
         return jnp.exp(z) + self.y * jnp.abs(z)
 
 
-class NegativeBinomial(_OfOutcomes):
+class NegativeBinomial(_OfCounts):
     """For counts y ≥ 0 with the mean μ = exp(z) and the variance μ + dispersion · μ².
 
     A row's term is y log(1 + 1/m) + log(1 + m) / dispersion, where m = dispersion · μ.
@@ -178,14 +188,9 @@ class NegativeBinomial(_OfOutcomes):
 
     dispersion: Any  # type: ignore[misc]  # the fields with defaults before it are keyword-only
     _scalars = ("dispersion",)
-    has_tail = True
-
-    def parameter_requirements(self) -> Iterator[Requirement]:
-        yield from super().parameter_requirements()
-        yield non_negative("y", self._counted(self.y))
 
     def _margins(self, z: Array) -> Array:
-        return -z - jnp.log(self.dispersion)
+        return super()._margins(z + jnp.log(self.dispersion))
 
     def _terms(self, z: Array) -> Array:
         u = z + jnp.log(self.dispersion)
