@@ -226,7 +226,7 @@ def test_separable_classes_under_a_faint_penalty():
         y = (X @ rng.standard_normal((100, 3))).argmax(axis=1)
         for strength in (1e-4, 1e-6):
             peer = linear_model.LogisticRegression(
-                C=1 / strength, fit_intercept=False, solver="newton-cg", tol=1e-14
+                C=1 / strength, fit_intercept=False, solver="newton-cholesky", tol=1e-12
             )
             expected, sol = peer.fit(X.astype(float), y).coef_.T, fit(X, y, strength)
             assert sol.converged
