@@ -99,6 +99,9 @@ def long_problems():
         "a loss that is flat at the start": problem(
             huber, None, [trend], cp.sum(cp.huber(x - CURVE, 0.1)) + bent
         ),
+        "a limit on the slope": problem(
+            near, None, [Term(prox.LInfBall(1e-3), jnp.diff)], misfit, cp.abs(cp.diff(x)) <= 1e-3
+        ),
         "every kind of row": problem(
             near,
             prox.ElasticNet(0.3, 0.5),

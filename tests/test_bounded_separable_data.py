@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
-from scipy.special import log_expit, logsumexp
+from scipy.special import expit, log_expit, logsumexp
 
 import adasafe
 from adasafe import Status, losses, prox
+from adasafe._linear import newton
 
 pytestmark = pytest.mark.usefixtures("single_precision")
 
@@ -162,11 +163,138 @@ def test_a_solve_that_is_cut_short_returns_a_point_where_the_loss_has_vanished()
 
 
 @pytest.mark.slow
-def test_the_trace_covers_every_stage_at_the_true_size_of_the_loss():
-    sol = adasafe.solve(losses.Logistic(X, Y), ORIGIN, BOX, trace=True, max_iter=400)
-    objectives = np.asarray(sol.trace.objective)
+@pytest.mark.parametrize("within", [BOX, prox.L2Ball(BOUND)], ids=["box", "ball"])
+def test_the_trace_and_the_counts_cover_every_stage(within):
+    sol = adasafe.solve(losses.Logistic(X, Y), ORIGIN, within, trace=True, max_iter=800)
+    objectives, last = np.asarray(sol.trace.objective), sol.num_iter - 1
     assert np.isfinite(objectives).sum() == sol.num_iter
-    assert objectives[sol.num_iter - 1] == sol.objective == sol.residual == 0
+    assert objectives[last] == sol.objective == sol.residual == 0
+    vanished = objectives[np.argmax(objectives < 1e-4) : last]
+    assert vanished.max() < 1e-3
+    doublings = np.log2(BOUND) - 1  # each begins with a gradient of its own
+    assert sol.trace.num_grad[last] == sol.num_grad > sol.num_iter + doublings
+
+
+@pytest.mark.slow
+def test_a_given_tol_is_met_for_as_long_as_the_loss_has_a_square():
+    with jax.enable_x64(True):
+        sol = adasafe.solve(losses.Logistic(X, Y), np.zeros(20), BOX, tol=1e-100)
+    assert sol.converged
+    assert np.linalg.norm(expit(-SIGNED @ np.asarray(sol.x)) @ SIGNED) <= 1e-100
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("patched")
+@pytest.mark.parametrize(("largest", "status"), [(8e4, Status.CONVERGED), (4e4, Status.STALLED)])
+def test_a_stage_that_stalls_counts_only_if_the_last_was_all_but_close_enough(
+    largest, status, monkeypatch
+):
+    def stalling(task, end, outcome=newton.outcome):
+        stalls = jnp.max(jnp.abs(end.point.z)) > largest
+        return outcome(
+            task, end._replace(status=jnp.where(stalls, int(Status.STALLED), end.status))
+        )
+
+    monkeypatch.setattr(newton, "outcome", stalling)
+    sol = jax.jit(lambda: adasafe.solve(losses.Logistic(X, Y), ORIGIN, prox.Box(-1e7, 1e7)))()
+    assert sol.status == status
+    assert_allclose(sol.x, 1e7 * widest_margin(SIGNED, -1, 1), atol=4e-4 * 1e7)
+
+
+@pytest.mark.slow
+def test_wide_fits_reach_the_widest_margin_of_their_weighted_rows():
+    @jax.jit
+    def fit(X, y, weights, offset, lower, upper):
+        loss = losses.Logistic(X, y, intercept=True, weights=weights, offset=offset)
+        return adasafe.solve(loss, (jnp.zeros(2500), 0.0), (prox.Box(lower, upper), None))
+
+    for seed in (10, 40, 46, 64):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((60, 2500)).astype("float32")
+        y = X @ rng.standard_normal(2500) > rng.standard_normal()
+        bound = 10 ** rng.uniform(1, 10)
+        lower, upper = rng.uniform(0.5, 1, (2, 2500)) * [[-1], [1]]
+        weights = np.where(rng.random(60) < 0.1, 0, rng.uniform(0.1, 3, 60))
+        sol = fit(X, y, weights, rng.standard_normal(60), bound * lower, bound * upper)
+        signed = (np.where(y, 1, -1)[:, None] * np.c_[X, np.ones(60)])[weights > 0]
+        expected = widest_margin(signed, np.r_[lower, -np.inf], np.r_[upper, np.inf])[:-1]
+        assert sol.converged
+        assert np.linalg.norm(sol.x[0] / bound - expected) < 4e-4 * np.linalg.norm(expected)
+
+
+def widest_in_a_ball(signed):
+    """The direction of the nearest point in the rows' convex hull."""
+    rows, columns = signed.shape
+    shares = optimize.nnls(np.r_[signed.T, np.ones((1, rows))], np.eye(columns + 1)[-1])[0]
+    return shares @ signed / np.linalg.norm(shares @ signed)
+
+
+def widest_in_a_diamond(signed):
+    """The shortest x in the ℓ1 norm with margins of 1, as a difference of positive parts."""
+    rows, columns = signed.shape
+    parts = optimize.linprog(np.ones(2 * columns), np.c_[-signed, signed], -np.ones(rows)).x
+    return (parts[:columns] - parts[columns:]) / parts.sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("ball", "widest"), [(prox.L2Ball, widest_in_a_ball), (prox.L1Ball, widest_in_a_diamond)]
+)
+def test_the_minimiser_is_found_in_a_ball(ball, widest, dtype):
+    @jax.jit
+    def fit(X, y, radius):
+        return adasafe.solve(losses.Logistic(X, y), jnp.zeros(20, dtype), ball(radius))
+
+    for seed in range(3):
+        X, y, signed = separable(seed, (200, 20), dtype)
+        with jax.enable_x64(dtype == "float64"):
+            sols = {radius: fit(X, y, radius) for radius in (1e6, 1e12, np.inf)}
+        assert sols.pop(np.inf).status == Status.NONFINITE
+        for radius, sol in sols.items():
+            assert sol.converged
+            assert_allclose(np.asarray(sol.x) / radius, widest(signed), atol=2e-4)
+
+
+@pytest.mark.slow
+def test_an_accelerator_finds_the_minimiser_in_each_box_of_a_batch(patched):
+    patched("on_cpu", lambda: False)
+    fit = lambda bound: adasafe.solve(losses.Logistic(X, Y), ORIGIN, prox.LInfBall(bound))
+    bounds = [3.0, 300.0, BOUND]
+    sols = jax.jit(jax.vmap(fit))(jnp.array([*bounds, np.inf]))
+    assert sols.status.tolist() == [Status.CONVERGED] * 3 + [Status.NONFINITE]
+    for x, bound in zip(sols.x, bounds, strict=False):
+        assert_allclose(x, minimiser(SIGNED, bound), atol=2e-4 * bound)
+
+
+@pytest.mark.slow
+def test_an_unbounded_set_gives_a_minimiser_if_it_bars_the_way_out():
+    @jax.jit
+    def fit(normal):
+        loss = losses.Logistic(np.array([[1.0, 1.0], [1.0, -3.0]]), np.ones(2))
+        return adasafe.solve(loss, jnp.zeros(2), prox.HalfSpace(normal, 1e3))
+
+    barred = fit(jnp.array([1.0, 0.0]))
+    assert barred.converged
+    assert_allclose(barred.x, [1e3, -np.log(3) / 4], atol=1e-3)
+    assert fit(jnp.array([-1.0, 0.0])).status == Status.NONFINITE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "error"), [("float32", 3e-2), ("float64", 1e-3)])
+def test_the_minimiser_in_a_ball_has_derivatives(dtype, error):
+    change = np.random.default_rng(1).standard_normal(X.shape)
+
+    def fit(t, radius):
+        loss = losses.Logistic(X + t * change.astype(dtype), Y)
+        return adasafe.solve(loss, jnp.zeros(20, dtype), prox.L2Ball(radius)).x
+
+    moved = np.where(Y, 1e-6, -1e-6)[:, None] * change
+    by_data = (widest_in_a_ball(SIGNED + moved) - widest_in_a_ball(SIGNED - moved)) / 2e-6
+    with jax.enable_x64(dtype == "float64"):
+        of_t, of_radius = map(np.asarray, jax.jit(jax.jacrev(fit, (0, 1)))(0.0, 1e7))
+    assert_allclose(of_radius, widest_in_a_ball(SIGNED), atol=1e-4)
+    assert_allclose(of_t / 1e7, by_data, atol=error * np.abs(by_data).max())
 
 
 @pytest.mark.slow
@@ -185,7 +313,7 @@ def test_the_minimiser_has_derivatives_where_the_loss_has_none_left(held):
         (of_t, of_bound), of_intercept = derivatives(0.0, bound)
         assert_allclose(of_bound, widest_margin(SIGNED, -1, 1), atol=1e-3)
         assert_allclose(of_t / bound, by_data, atol=5e-3 * np.abs(by_data).max())
-        assert not np.any(of_intercept)
+        assert_allclose(of_intercept, 0, atol=1e-20 * bound)
 
 
 @pytest.mark.slow
@@ -215,3 +343,49 @@ def test_a_large_free_intercept_does_not_hide_the_bounds_on_the_rest(built_in):
     f = losses.Multinomial(raw, labels, intercept=True) if built_in else by_hand
     x0 = (np.zeros((20, 2), "float32"), np.zeros(2, "float32")) if built_in else (ORIGIN, 0.0)
     assert jax.jit(lambda: adasafe.solve(f, x0, (BOX, None)))().status in ends
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(200, 20), (40, 300), (200, 60)])
+def test_a_plain_f_gives_the_minimiser_and_its_derivative_or_says_that_it_has_not(shape):
+    def total(bound, signed):
+        f = lambda w: jnp.sum(jnp.logaddexp(0, -signed @ w))
+        sol = adasafe.solve(f, jnp.zeros(shape[1]), prox.Box(-bound, bound))
+        return jnp.min(signed @ sol.x), sol
+
+    fit, converged = jax.jit(jax.value_and_grad(total, has_aux=True)), 0
+    for seed in range(2):
+        signed = separable(seed, shape)[2]
+        for bound in (0.5, 10.0, 100.0, 500.0, 2e3, 1e6):
+            (_, sol), slope = fit(bound, signed.astype("float32"))
+            converged += int(sol.converged)
+            if not sol.converged:
+                assert sol.status in (Status.STALLED, Status.MAX_ITER) and np.isnan(slope)
+                continue
+            assert_allclose(sol.x, minimiser(signed, bound), atol=1e-3 * bound)
+            ends = [np.min(signed @ minimiser(signed, c * bound)) for c in (0.9999, 1.0001)]
+            assert_allclose(slope, np.diff(ends) / (2e-4 * bound), rtol=0.03)
+    assert converged >= 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"rule": adasafe.rules.AdaPG()}, {"max_iter": 5}], ids=str)
+def test_a_bound_that_a_failed_solve_has_not_reached_has_no_derivative(options):
+    def fit(bound):
+        f = lambda w: jnp.sum(jnp.exp(-w))
+        return adasafe.solve(f, jnp.zeros(2), prox.Box(-bound, bound), **options).x
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert np.isnan(jax.jit(mode(fit))(1e4)).all()
+
+
+@pytest.mark.slow
+def test_an_exact_fit_that_stalls_keeps_its_derivative():
+    def fit(target):
+        f = lambda w: jnp.sum((w - target) ** 2)
+        sol = adasafe.solve(f, jnp.zeros(2), prox.Box(-1.0, 1.0), tol=0.0)
+        return sol.x, sol.status
+
+    slopes, status = jax.jit(jax.jacrev(fit, has_aux=True))(jnp.array([0.3, -0.7]))
+    assert status == Status.STALLED
+    assert_allclose(slopes, np.eye(2), atol=1e-6)

@@ -12,7 +12,6 @@ from sklearn import linear_model
 
 import adasafe
 from adasafe import losses, prox
-from adasafe._jax import cache, kernel
 from adasafe._linear import gram, sparse
 from adasafe._linear.factor import Factor
 from adasafe._linear.model import Model
@@ -161,13 +160,6 @@ def test_float32_columns_with_offsets_and_no_free_intercept():
         assert not sol.converged or excess(problem, x[:-1], x[-1]) < 1e-4
         converged += int(sol.converged)
     assert converged >= 33
-
-
-@pytest.fixture
-def patched(monkeypatch):
-    cache._compiled.cache_clear()
-    yield lambda name, value: monkeypatch.setattr(kernel, name, value)
-    cache._compiled.cache_clear()
 
 
 def batch_of_lassos(fit, A, b, strengths):

@@ -20,7 +20,7 @@ from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.face import Anchor
 from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import CONVERGED, has_ended
+from adasafe._method.stopping import CONVERGED
 from adasafe._solution import ConvergenceWarning, Solution
 from adasafe.losses._base import Lift, Loss
 
@@ -106,8 +106,7 @@ def problems_to_tie(
 
 
 def site_of(solution: Solution, hints: Hints, captured: Problem) -> implicit.Site:
-    solved = has_ended(solution.status)
-    return implicit.Site(captured, hints.metric, solution.stepsize, hints.anchor, solved)
+    return implicit.Site(captured, hints.metric, solution.stepsize, hints.anchor, solution.status)
 
 
 def with_derivatives(
@@ -125,7 +124,7 @@ def _lifted(problem: Problem, live: Problem, lift: Lift | None) -> Problem:
     if lift is None:
         return problem
     loss = next(node for node in tree.subtrees(live.f) if isinstance(node, Loss))
-    return Problem.of(Partial(Lift.__call__, lift, loss), problem.prox)
+    return Problem.of(Partial(Lift.__call__, lift, loss), problem.prox).with_strength(lift.firmness)
 
 
 def warn_unless_converged(solution: Solution) -> None:

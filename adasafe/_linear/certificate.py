@@ -9,6 +9,7 @@ from adasafe._linear.centring import Centring
 from adasafe._linear.model import Model
 from adasafe._method import flight, stopping
 from adasafe._method.driver import Outcome
+from adasafe._method.face import Anchor
 from adasafe._method.penalty import Penalty
 from adasafe._method.problem import Problem
 from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
@@ -30,11 +31,12 @@ def certified(
     z = model.predict(model.flatten(centring.to(x)))
     grad = centring.raw_gradient(model.unflatten(model.gradient(z)))
     anchor = certificate = found.anchor._replace(x=Vector(x))
+    if found.lift is not None:
+        gain = found.lift.gain
+        certificate = Anchor(anchor.x, anchor.subgradient / gain, anchor.stepsizes * gain)
     if penalty is not None:
         nearest = penalty.subgradient(model.flatten(x), model.flatten(grad))
-        certificate = anchor._replace(subgradient=Vector(model.unflatten(nearest)))
-    if found.lift is not None:
-        certificate = certificate._replace(stepsizes=anchor.stepsizes * found.lift.gain)
+        certificate = certificate._replace(subgradient=Vector(model.unflatten(nearest)))
     residual = certificate.residual(Vector(grad))
 
     if tol is not None:

@@ -12,6 +12,7 @@ from jax import Array
 from adasafe._jax import sharding, tree
 from adasafe._linear.gram import Bends
 from adasafe._linear.model import Model
+from adasafe._method.flight import least_with_a_square
 from adasafe._method.penalty import Penalty
 
 
@@ -40,21 +41,17 @@ def metric(model: Model, z: Array, height: Array) -> Array:
     """Roughly the Hessian's diagonal. Its floor sinks with an objective that vanishes."""
     if model.loss.is_quadratic:
         return model.norms
-    floor = jnp.clip(height, _least_with_a_square(z), tree.epsilon(z) ** 2)
+    floor = jnp.clip(height, least_with_a_square(z), tree.epsilon(z) ** 2)
     return model.norms * jnp.maximum(_mean_curvature(model, z), floor.astype(z.dtype))
 
 
-def has_faded(model: Model, z: Array, height: Array, g: Array) -> Array:
-    """On separable data steps gain until they underflow, which is worth it if g may stop x."""
+def has_faded(model: Model, z: Array, height: Array, may_stop: Array) -> Array:
+    """On separable data steps gain until they underflow, which pays if g or `tol` may stop x."""
     if model.loss.is_quadratic:
         return jnp.array(False)
     left = jnp.maximum(height, _mean_curvature(model, z))
-    is_low = (left < _least_with_a_square(z)) | ((left < tree.epsilon(z) ** 3) & (g == 0))
+    is_low = (left < least_with_a_square(z)) | ((left < tree.epsilon(z) ** 3) & ~may_stop)
     return (left > 0) & is_low  # a hinge does reach zero
-
-
-def _least_with_a_square(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).tiny) ** 0.5
 
 
 def _mean_curvature(model: Model, z: Array) -> Array:

@@ -172,7 +172,8 @@ def _step(task: Task, old: Progress) -> Progress:
     small = found.certain_gap <= jnp.maximum(10 * here.fog, accuracy.gap * here.height)
     shrinks = (found.length > 0) & (found.length < 0.9 * old.last_length)
     small &= shrinks | ~adds_up
-    faded = line.has_faded(model, old.point.z, here.height, here.penalty)
+    may_stop = (here.penalty != 0) | (task.tol is not None)
+    faded = line.has_faded(model, old.point.z, here.height, may_stop)
     idling = found.stuck | (small & ~shrinks) | faded
     idle = jnp.where(held_back | ~(idling | small), 0, old.idle + idling.astype(jnp.int32))
     # A rough Hessian errs by up to its damping, and gives way to an exact one once that matters.

@@ -19,7 +19,7 @@ from adasafe._linear.working_set import Room, WorkingSet
 from adasafe._method import default_route, driver, judge, progress, stopping
 from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.penalty import Penalty, recognise
-from adasafe._method.problem import Problem
+from adasafe._method.problem import Blocks, Problem
 from adasafe.losses import _design as design
 from adasafe.losses._base import Loss
 
@@ -65,7 +65,7 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
 
         def go_on() -> Outcome:
             rest = general.minimise(problem, first.x, settings._replace(max_iter=left))[0]
-            return driver.after(first, rest)._replace(lift=first.lift)
+            return driver.after(first, rest)
 
         return jax.lax.cond(left > 0, go_on, lambda: _shown(first, settings)), None
 
@@ -82,25 +82,21 @@ class _General(NamedTuple):
         self, problem: Problem, x: PyTree, settings: Settings, _: None = None
     ) -> tuple[Outcome, None]:
         model, centring, tol = self.model, self.centring, settings.tol
-        centred = Problem.of(
-            lambda x: (model.loss.total(model.predict(model.flatten(x))), None), problem.prox
-        )
         inner = settings
         if settings.metric is None or centring.means is not None:
             inner = settings._replace(
                 metric=problem.prox.coarsen_metric(model.unflatten(model.norms))
             )
-        start = centred.evaluate(centring.to(x))
-        if centring.means is None:
-            return default_route.minimise(centred, start, inner), None
-        if tol is None:
-            found = default_route.minimise(centred, start, inner)
-            z = model.predict(model.flatten(found.x))
-            return certified(model, centring, problem, found._replace(predictions=z), None), None
+        x = centring.to(x)
+        if centring.means is None or tol is None:
+            found = tail.minimise(_by_default_route, model, problem.prox, x, inner, None)[0]
+            if centring.means is None and found.lift is None:
+                return found._replace(predictions=None), None
+            return certified(model, centring, problem, found, None), None
         inner = inner._replace(
             tol=centring.tolerance(tol), max_iter=settings.max_iter - 1, progress=False
         )
-        first = default_route.minimise(centred, start, inner)
+        first = _by_default_route(model, problem.prox, x, inner, None)[0]
         settings = settings._replace(
             metric=problem.prox.coarsen_metric(centring.raw_metric(first.metric)),
             initial_stepsize=SAFE_STEPSIZE,
@@ -108,6 +104,14 @@ class _General(NamedTuple):
         )
         rest = judge.minimise(problem, problem.evaluate(centring.back(first.x)), settings)
         return driver.after(first, rest)._replace(anchor=first.anchor), None
+
+
+def _by_default_route(
+    model: Model, prox: Blocks, x: PyTree, settings: Settings, _: None
+) -> tuple[Outcome, None]:
+    problem = Problem.of(lambda x: (model.loss.total(model.predict(model.flatten(x))), None), prox)
+    found = default_route.minimise(problem, problem.evaluate(x), settings)
+    return found._replace(predictions=model.predict(model.flatten(found.x))), None
 
 
 class _Fast(NamedTuple):
@@ -118,14 +122,14 @@ class _Fast(NamedTuple):
     room: Room
     gram: Array | None
 
-    def _penalty(self, problem: Problem) -> Penalty:
-        penalty = recognise(problem.prox, self.model.like)
+    def _penalty(self, prox: Blocks) -> Penalty:
+        penalty = recognise(prox, self.model.like)
         assert penalty is not None
         return penalty
 
     def begin(self, problem: Problem, x0: PyTree, settings: Settings) -> tuple[Point, WorkingSet]:
         """From the origin, if that is lower: a start from other data can saturate the loss."""
-        model, penalty = self.model, self._penalty(problem)
+        model, penalty = self.model, self._penalty(problem.prox)
         x = jnp.clip(model.flatten(self.centring.to(x0)), penalty.lower, penalty.upper)
         z = jax.eval_shape(model.predict, x)
         blank = sharding.vary_like(jnp.zeros(z.shape, z.dtype), (model, x))
@@ -139,23 +143,35 @@ class _Fast(NamedTuple):
     def minimise(
         self, problem: Problem, _: PyTree, settings: Settings, memory: tuple[Point, WorkingSet]
     ) -> tuple[Outcome, Any]:
-        model, penalty, tol = self.model, self._penalty(problem), settings.tol
+        model, prox, (point, working) = self.model, problem.prox, memory
+        if not tail.applies(model, prox, settings):
+            return self._steps(model, prox, point, settings, working)
+
+        def stage(own: Model, prox: Blocks, x: PyTree, *rest: Any) -> tuple[Outcome, WorkingSet]:
+            flat = own.flatten(x)
+            found, memory = self._steps(own, prox, Point.at(own, flat, own.predict(flat)), *rest)
+            return found, memory[1]
+
+        x = model.unflatten(point.x)
+        found, working = tail.minimise(stage, model, prox, x, settings, working)
+        point = Point.at(model, model.flatten(found.x), jnp.asarray(found.predictions))
+        return found, (point, working)
+
+    def _steps(
+        self, model: Model, prox: Blocks, point: Point, settings: Settings, working: WorkingSet
+    ) -> tuple[Outcome, tuple[Point, WorkingSet]]:
+        penalty, tol = self._penalty(prox), settings.tol
         tol = None if tol is None else tree.like(self.centring.tolerance(tol), model.norms)
         task = newton.Task(
             model, self.room, self.gram, penalty, tol, jnp.asarray(settings.max_iter)
         )
         trace = driver.blank_trace(settings.trace_length, model.like)
-        start = newton.begin(task, *memory, settings.valid, trace)
-        if tail.applies(task):
-            outcome, end = tail.minimise(task, start)
-        else:
-            end = newton.minimise(task, start)
-            outcome = newton.outcome(task, end)
-        return outcome, (end.point, end.working)
+        end = newton.minimise(task, newton.begin(task, point, working, settings.valid, trace))
+        return newton.outcome(task, end), (end.point, end.working)
 
     def certify(self, problem: Problem, outcome: Outcome, settings: Settings) -> Outcome:
         outcome = certified(
-            self.model, self.centring, problem, outcome, settings.tol, self._penalty(problem)
+            self.model, self.centring, problem, outcome, settings.tol, self._penalty(problem.prox)
         )
         return _shown(outcome, settings)
 

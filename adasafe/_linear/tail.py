@@ -1,139 +1,173 @@
-"""Follow a loss that underflows down to the bounds that give it a minimiser.
+"""Follow a loss that underflows down to the edge of the set that gives it a minimiser.
 
 On separable data each term is exp(−margin), and a Newton step adds about 1 to the margins. So the
-bounds are shrunk until they can add no more than that, and then doubled in stages, with x growing
-along. Taking the same amount off every margin multiplies the loss by a constant, which keeps it in
-range.
+set is shrunk until it can add no more than that, and then doubled in stages, with x growing along.
+Taking the same amount off every margin multiplies the loss by a constant, which keeps it in range.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
-from adasafe._jax.vector import Vector
-from adasafe._linear import newton
-from adasafe._linear.line import Point
-from adasafe._linear.newton import Progress, Task
-from adasafe._method import flight, stopping
-from adasafe._method.driver import Outcome
-from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
+from adasafe._jax.tree import PyTree
+from adasafe._linear.model import Model
+from adasafe._method import driver, flight, stopping
+from adasafe._method.driver import Outcome, Settings
+from adasafe._method.problem import Blocks
+from adasafe._method.stopping import CONVERGED, NONFINITE, SETTLED, STALLED
 from adasafe.losses._base import Lift
+
+Solve = Callable[[Model, Blocks, PyTree, Settings, Any], tuple[Outcome, Any]]
 
 
 class _Stage(NamedTuple):
-    number: Array  # 0 for the problem as it was posed
-    scale: Array  # of the bounds and the offset; a power of two, so x stays on its bounds
-    shift: Array  # off the margins
-    earlier_status: Array
+    x: PyTree  # its start
+    lift: Lift
+    is_rising: Array  # whether it doubles the set of the last
+    foretold: Array  # its error: half that of the last, if that converged
 
 
-def applies(task: Task) -> bool:
-    return task.model.loss.has_tail and task.penalty.uses("lower", "upper") and task.tol is None
+class _Review(NamedTuple):
+    status: Array  # of the user's problem
+    is_best: Array
+    goes_on: Array
+    shrinks: Array  # whether the set does, for the next stage
+    foretold: Array
 
 
-def minimise(task: Task, start: Progress) -> tuple[Outcome, Progress]:
-    one = jnp.ones_like(start.residual)
-    posed = _Stage(jnp.zeros_like(start.num_iter), one, 0 * one, start.status)
+def applies(model: Model, prox: Blocks, settings: Settings) -> bool:
+    return model.loss.has_tail and prox.may_bound and settings.tol is None
 
-    def run(carry: tuple[Array, _Stage, Progress, Point]) -> tuple[Array, _Stage, Progress, Point]:
-        _, stage, start, first = carry
-        end = _traced_at_true_size(stage, start, newton.minimise(_task(task, stage), start))
-        first = tree.where(stage.number == 0, end.point, first)
-        is_due, status = _review(task, stage, end)
-        stage, end = sharding.apply_if(
-            is_due, lambda last: _next(task, *last), (stage, end._replace(status=status))
+
+def minimise(
+    solve: Solve, model: Model, prox: Blocks, x: PyTree, settings: Settings, memory: Any
+) -> tuple[Outcome, Any]:
+    """The best of the stages. `solve` minimises one, and gives its predictions too."""
+    if not applies(model, prox, settings):
+        return solve(model, prox, x, settings, memory)
+
+    def run(carry: tuple[Array, _Stage, Outcome, Any]) -> tuple[Array, _Stage, Outcome, Any]:
+        is_due, stage, best, memory = carry
+        own, shrunk = _posed(model, prox, stage.lift)
+
+        def is_lost(x: PyTree) -> Array:
+            return ~stage.is_rising & _has_vanished(own, shrunk, x)
+
+        is_first, left = best.num_iter == 0, is_due * (settings.max_iter - best.num_iter)
+        # More digits of a solution are worth as many steps again.
+        left = jnp.where(best.status == CONVERGED, jnp.minimum(left, best.num_iter), left)
+        options = settings._replace(max_iter=left, leads_in=is_first, gives_up=is_lost)
+        found, memory = solve(own, shrunk, stage.x, options, memory)
+        review = _review(own, stage, found, best.status, is_lost(found.x) & (left > 0))
+        best = _joined(model, best, _restored(found, stage.lift), review.is_best | is_first)
+        has_fled, stage = sharding.apply_if(
+            review.goes_on,
+            lambda last: _next(model, prox, last[1].lift, found, review),
+            (jnp.array(False), stage),
         )
-        return is_due, stage, end, first
+        best = best._replace(status=jnp.where(has_fled, NONFINITE, review.status))
+        return review.goes_on & ~has_fled, stage, best, memory
 
-    carry = jnp.array(True), posed, start, start.point
-    _, stage, end, first = sharding.while_loop(lambda carry: carry[0], run, carry)
-    # An unfinished stage may be far worse than where the loss first vanished.
-    stage, point = tree.where(stopping.has_ended(end.status), (stage, end.point), (posed, first))
-    outcome = _restored(task, stage, newton.outcome(_task(task, stage), end._replace(point=point)))
-    point = jax.lax.cond(
-        stage.number > 0,
-        lambda: Point.at(task.model, point.x / stage.scale, point.z / stage.scale),
-        lambda: point,
+    none = Lift(*(jnp.full((), value, model.norms.dtype) for value in (1, 0, 1)))
+    blank = driver.blank_outcome(x, settings)._replace(predictions=model.predict(0 * model.norms))
+    first = _Stage(x, none, jnp.array(False), none.scale + jnp.inf)
+    carry = jnp.array(True), first, blank._replace(lift=none), memory
+    return sharding.while_loop(lambda carry: carry[0], run, carry)[2:]
+
+
+def _posed(model: Model, prox: Blocks, lift: Lift) -> tuple[Model, Blocks]:
+    loss = model.loss.lifted(model.like, lift.scale, lift.shift)
+    return model._replace(loss=loss), prox.shrunk(lift.scale).with_strength(lift.firmness)
+
+
+def _has_vanished(model: Model, prox: Blocks, x: PyTree) -> Array:
+    """Whether the loss has, where no penalty is left to balance it."""
+    margin, eps = model.loss.least_margin(model.predict(model.flatten(x))), tree.epsilon(x)
+    pulls = jnp.abs(model.flatten(prox.excess(x))) * jnp.sqrt(model.norms)
+    return (margin > -math.log(eps)) & (margin < jnp.inf) & jnp.all(pulls <= eps)
+
+
+def _review(model: Model, stage: _Stage, found: Outcome, before: Array, is_lost: Array) -> _Review:
+    """A stage is judged as a Newton step is: all later ones would move x about as far again."""
+    x, z, lift = model.flatten(found.x), jnp.asarray(found.predictions), stage.lift
+    accuracy, is_whole, was_solved = stopping.accuracy(x), lift.scale == 1, before == CONVERGED
+    converged = (found.status == CONVERGED) & ~(is_lost & (model.loss.total(z) == 0))
+    shrinks = is_lost & ~converged & (found.status != NONFINITE)
+    is_zero = jnp.exp(-(model.loss.least_margin(z) + lift.shift) / lift.scale) == 0  # unshrunk
+    counts = stopping.has_ended(found.status) & ~shrinks
+
+    move, size = (tree.norm(v * jnp.sqrt(model.norms)) for v in (x - model.flatten(stage.x), x))
+    # An x that has not moved may do so yet, by enough to change the predictions by 1.
+    error = jnp.where(is_zero, jnp.maximum(tree.ratio(move, size), 1 / _peak(z)), jnp.inf)
+    # Rounding blurs the lifted loss long before x, so a stage that stalls may well be solved.
+    error = jnp.where(converged, jnp.where(is_whole, 0, error), jnp.maximum(error, stage.foretold))
+    is_solved = counts & (error <= accuracy.last_step)
+    has_more = ~is_whole & (error > accuracy.x) & (tree.epsilon(z) * _peak(z) < 1)
+    unsolved = jnp.where(found.status == CONVERGED, STALLED, found.status)
+    return _Review(
+        status=jnp.where(is_solved | was_solved, CONVERGED, unsolved),
+        is_best=is_solved | (counts & ~was_solved & (is_zero | is_whole)),
+        goes_on=shrinks | (counts & has_more & (is_solved | ~was_solved)),
+        shrinks=shrinks,
+        foretold=jnp.where(converged, error / 2, jnp.inf),
     )
-    return outcome, end._replace(point=point)
 
 
-def _is_held(task: Task, stage: _Stage) -> Array:
-    """A loss that has vanished cannot move a coordinate against its penalty."""
-    return (stage.number > 0) & (task.penalty.l1 + task.penalty.l2 > 0)
+def _peak(z: Array) -> Array:
+    return jnp.max(jnp.abs(z), initial=0)
 
 
-def _task(task: Task, stage: _Stage) -> Task:
-    model, penalty, held = task.model, task.penalty, _is_held(task, stage)
-    lower, upper = (jnp.where(held, 0, stage.scale * b) for b in (penalty.lower, penalty.upper))
-    return task._replace(
-        model=model._replace(loss=model.loss.lifted(model.like, stage.scale, stage.shift)),
-        penalty=penalty._replace(lower=lower, upper=upper),
-    )
+def _next(
+    model: Model, prox: Blocks, last: Lift, found: Outcome, review: _Review
+) -> tuple[Array, _Stage]:
+    """Whether there is no minimiser to look for, and the next stage."""
+    x, (own, shrunk) = model.flatten(found.x), _posed(model, prox, last)
+    # Far along the ray through x, the projection is a fixed part plus one that grows.
+    ray = x * tree.ratio(flight.horizon(x) / flight.FARTHEST, tree.norm(x))
+    near, far = (model.flatten(shrunk(model.unflatten(v))) for v in (ray / 2, ray))
+    grows = jnp.abs(far - near) > SETTLED * jnp.abs(ray)
+    gain = own.loss.with_fields(offset=None).least_margin(model.predict(grows * (far - near)))
+    predictions = model.predict(~grows * near), jnp.asarray(found.predictions)
+    reach = _peak(jnp.stack([own.loss.shifted(z) for z in predictions]))
+    # A power of two, so that x stays on the edge of the set.
+    factor = jnp.where(review.shrinks, jnp.ldexp(jnp.ones_like(reach), -jnp.frexp(reach)[1]), 2)
 
-
-def _narrowest(task: Task) -> Array:
-    """A scale at which neither the bounded coordinates nor the offset add 1 to any margin."""
-    model, weights = task.model, task.model.loss.weights
-    sizes = jnp.abs(jnp.stack(jnp.broadcast_arrays(task.penalty.lower, task.penalty.upper)))
-    extents = jnp.max(jnp.where(sizes < flight.horizon(sizes), sizes, 0), axis=0)
-    lightest = 1 if weights is None else jnp.min(jnp.where(weights > 0, weights, jnp.inf))
-    reach = jnp.sum(extents * jnp.sqrt(model.norms / lightest))
-    reach += 0 if model.loss.offset is None else jnp.max(jnp.abs(model.loss.offset))
-    return jnp.ldexp(jnp.ones_like(reach), -jnp.maximum(jnp.frexp(reach)[1], 0))
-
-
-def _review(task: Task, stage: _Stage, end: Progress) -> tuple[Array, Array]:
-    """Whether another stage is due, and the status."""
-    (x, z, value, _), penalty, eps = end.point, task.penalty, tree.epsilon(end.point.x)
-    margin = _task(task, stage).model.loss.least_margin(z)
-    is_penalised = (penalty.l1 + penalty.l2 > 0) & (jnp.abs(x) * jnp.sqrt(task.model.norms) > eps)
-    has_ended = stopping.has_ended(end.status)
-    is_lost = has_ended & ((end.status == STALLED) | (value == 0)) & ~jnp.any(is_penalised)
-    is_lost &= (margin > -math.log(eps)) & (margin < jnp.inf)
-    has_fled = is_lost & (stage.scale <= _narrowest(task))
-    # Besides scaling x, all later stages together change the predictions by about 1.
-    is_settled = jnp.minimum(margin + stage.shift, jnp.max(jnp.abs(z))) * stopping.accuracy(x).x > 1
-    is_due = (is_lost | (has_ended & (stage.scale < 1) & ~is_settled)) & ~has_fled
-    # The last stage then only refines a solution, though rounding may keep it from showing that.
-    refined = has_ended & is_settled & ~is_lost & (stage.earlier_status == CONVERGED)
-    return is_due, jnp.where(has_fled, NONFINITE, jnp.where(refined, CONVERGED, end.status))
-
-
-def _next(task: Task, last: _Stage, end: Progress) -> tuple[_Stage, Progress]:
-    scale = jnp.where(last.number == 0, _narrowest(task), jnp.minimum(2 * last.scale, 1))
-    stage = _Stage(last.number + 1, scale, 0 * scale, end.status)
-    x = jnp.where(_is_held(task, stage), 0, end.point.x * (scale / last.scale))
-    z = task.model.predict(x)
+    # A loss that has vanished cannot move x against a penalty.
+    firmness = jnp.full_like(factor, flight.horizon(x) ** 1.25)
+    lift, start = Lift(factor * last.scale, 0 * factor, firmness), tree.scale(factor, found.x)
+    own, shrunk = _posed(model, prox, lift)
+    start = tree.sub(start, shrunk.excess(start))
     # What is left of the least margin makes the terms exponentials to half their digits.
-    margin = _task(task, stage).model.loss.least_margin(z)
-    stage = stage._replace(shift=jnp.maximum(margin + math.log(tree.epsilon(x)) / 2, 0))
-    own = _task(task, stage)
-    start = newton.begin(own, Point.at(own.model, x, z), end.working, jnp.array(True), end.trace)
-    return stage, start._replace(num_iter=end.num_iter)
+    margin = own.loss.least_margin(model.predict(model.flatten(start)))
+    lift = lift._replace(shift=jnp.maximum(margin + math.log(tree.epsilon(x)) / 2, 0))
+    return review.shrinks & (gain > 0), _Stage(start, lift, ~review.shrinks, review.foretold)
 
 
-def _traced_at_true_size(stage: _Stage, start: Progress, end: Progress) -> Progress:
-    if (trace := end.trace) is None:
-        return end
-    is_new = jnp.arange(len(trace.residual), dtype=jnp.int32) >= start.num_iter
-    unit = jnp.where(is_new, jnp.exp(-stage.shift), 1)
-    trace = trace._replace(residual=unit * trace.residual, objective=unit * trace.objective)
-    return end._replace(trace=trace)
-
-
-def _restored(task: Task, stage: _Stage, found: Outcome) -> Outcome:
+def _restored(found: Outcome, lift: Lift) -> Outcome:
     """In the user's x, but with the derivatives of the lifted loss."""
     assert found.anchor is not None and found.predictions is not None
-    moves = task.model.unflatten(~_is_held(task, stage) * jnp.ones_like(task.model.norms))
-    x, subgradient = found.anchor.x / stage.scale, found.anchor.subgradient / stage.scale
+    x, subgradient = found.anchor.x / lift.scale, found.anchor.subgradient / lift.scale
     return found._replace(
-        x=x.leaves,
-        anchor=found.anchor._replace(x=x, subgradient=subgradient * Vector(moves)),
-        predictions=found.predictions / stage.scale,
-        lift=Lift(stage.scale, stage.shift, moves),
+        x=tree.scale(1 / lift.scale, found.x),
+        residual=tree.like(found.residual / lift.scale / lift.gain, found.residual),
+        anchor=found.anchor._replace(x=x, subgradient=subgradient),
+        predictions=found.predictions / lift.scale,
+        lift=lift,
     )
+
+
+def _joined(model: Model, best: Outcome, found: Outcome, takes: Array) -> Outcome:
+    """One of them, with the work of both. The trace is of what a solve cut short would return."""
+    chosen, work = tree.where(takes, found, best), driver.after(best, found)
+    if (trace := work.trace) is not None:
+        index = jnp.arange(len(trace.residual), dtype=jnp.int32)
+        is_new = (best.num_iter > 0) & (index >= best.num_iter) & (index < work.num_iter)
+        for source, wanted in ((best, is_new), (chosen, is_new & (index == work.num_iter - 1))):
+            value = tree.like(model.loss.total(jnp.asarray(source.predictions)), source.residual)
+            entry = trace._replace(residual=source.residual, objective=value)
+            trace = tree.where(wanted, entry, trace)
+    return chosen._replace(num_iter=work.num_iter, num_grad=work.num_grad, trace=trace)

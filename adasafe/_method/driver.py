@@ -9,6 +9,7 @@ from jax import Array
 
 from adasafe._jax import inert, tree
 from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
 from adasafe._method import iteration, retry, stopping
 from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
@@ -68,6 +69,8 @@ class Settings(NamedTuple):
     max_iter: Array | int = 0
     trace_length: int | None = None
     progress: bool = False
+    leads_in: Array | bool = True  # whether a batch begins with first-order steps
+    gives_up: Callable[[PyTree], Array] | None = None  # whether the default route is to stop at x
 
 
 class Outcome(NamedTuple):
@@ -152,6 +155,14 @@ def after(first: Outcome, later: Outcome) -> Outcome:
         trace = tree.where(is_early, trace, shifted)
     num_iter, num_grad = first.num_iter + later.num_iter, first.num_grad + later.num_grad
     return later._replace(num_iter=num_iter, num_grad=num_grad, trace=trace)
+
+
+def blank_outcome(x: PyTree, settings: Settings) -> Outcome:
+    """Of no work, for others to come `after`."""
+    zero, count, ones = jnp.zeros((), tree.real_dtype(x)), jnp.int32(0), Vector(x).ones()
+    trace, anchor = blank_trace(settings.trace_length, x), Anchor(Vector(x), Vector(x), ones)
+    status = jnp.int32(stopping.RUNNING)
+    return Outcome(x, status, zero, zero, zero, count, count, ones.leaves, trace, anchor)
 
 
 def blank_trace(length: int | None, x: PyTree) -> Trace | None:

@@ -11,6 +11,7 @@ from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method.accelerate import Run
 from adasafe._method.face import Anchor
+from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
 from adasafe._method.stopping import CONVERGED, NOISE_ULPS, NONFINITE, SETTLED, STALLED, has_ended
 
@@ -28,10 +29,6 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
     point, anchor, status = run.state.iterate.point, run.anchor, run.state.status
     value, eps = point.value, tree.epsilon(point.x)
 
-    def rise(multiple: Array) -> Array:
-        there = problem.prox((anchor.x * multiple).leaves, eps**2)
-        return tree.like(problem.f(tree.cast(there, point.x))[0], value) - value
-
     # Far enough along a linear fall, rounding x outweighs any step, and the Newton test is blind.
     of_g, fog = anchor.subgradient @ anchor.x, run.evidence.fog
     steep = PLUNGE * value + 10 * fog  # a valley's walls turn that rounding into a rise
@@ -39,14 +36,16 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
     is_bogged = (fog > -eps * value) & is_last  # f is flatter along x than a Hessian can show
     is_falling = has_ended(status) & (Vector(point.grad) @ anchor.x + of_g < steep)
     slopes = is_deep & (is_falling | is_bogged)
-    suspect = (has_ended(status) | is_last) & (of_g <= 0)
-    rises = _rises(rise, value, suspect, slopes, anchor)
+    is_free = of_g <= 0
+    suspect = (has_ended(status) | is_last) & (is_free | _slips(problem, point))
+    rises = _rises(_rise(problem, point, anchor.x, slopes), value, suspect, slopes, anchor)
     fading = suspect & _fade(rises, value, anchor)
-    flees = (fading & lets_grow(problem, anchor)) | (slopes & (rises[1] + of_g < steep))
+    flees = (fading & is_free & lets_grow(problem, anchor)) | (slopes & (rises[1] + of_g < steep))
     # A gradient that has rounded to zero passes the Newton test, whatever f has left to lose.
     behind, ahead = rises[0], -rises[1]
     falls = (NOISE_ULPS * eps * behind < ahead) & (ahead <= value) & (value < eps**0.25 * behind)
-    hidden = fading | falls | (_has_vanished(value, rises, anchor) & _ends_in_a_jump(rises, anchor))
+    jumps = _has_vanished(value, rises, anchor) & _ends_in_a_jump(rises, anchor)
+    hidden = fading | ((falls | jumps) & (is_free | slopes))
     status = jnp.where(hidden & (status == CONVERGED), STALLED, status)
     return jnp.where(flees, NONFINITE, status)
 
@@ -61,9 +60,21 @@ def fades(rise: Callable[[Array], Array], value: Array, wanted: Array, anchor: A
     return _fade(_rises(rise, value, suspect, jnp.array(False), anchor), value, anchor)
 
 
+def is_adrift(problem: Problem, point: Point, anchor: Anchor, wanted: Array) -> Array:
+    """Whether f has vanished and stays so beyond x, and g is not what stopped x there."""
+    value, no = point.value, jnp.array(False)
+    suspect = wanted & _slips(problem, point)
+    rises = _rises(_rise(problem, point, anchor.x, no), value, suspect, no, anchor)
+    return suspect & (rises[0] > 0) & _has_vanished(value, rises, anchor) & (rises[1] <= 0)
+
+
 def horizon(x: PyTree) -> float:
     """The size from which a square overflows. A bound beyond it stands for infinity."""
     return min(float(jnp.finfo(leaf.dtype).max) for leaf in jax.tree.leaves(x)) ** 0.5
+
+
+def least_with_a_square(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).tiny) ** 0.5
 
 
 def lets_grow(problem: Problem, anchor: Anchor) -> Array:
@@ -72,6 +83,34 @@ def lets_grow(problem: Problem, anchor: Anchor) -> Array:
     size = jnp.maximum(tree.norm(x), 1 / far)
     there = Vector(problem.prox((x / size * far).leaves, tree.epsilon(x) ** 2))
     return (there / far * size - x).dual_norm(stepsizes) < SETTLED * x.dual_norm(stepsizes)
+
+
+def _slips(problem: Problem, point: Point) -> Array:
+    """Whether g is 0 at x and cannot be seen to undo a step down f, which may be all but flat."""
+    x, value, eps = Vector(point.x), point.value, tree.epsilon(point.x)
+    is_idle = problem.prox.penalty(point.x) == 0
+    if problem.prox.has_value(point.x) and not problem.prox.may_bound:
+        return is_idle
+    slope = Vector(point.grad) * tree.ratio(1, jnp.abs(value))  # so that its square is in range
+    length = SETTLED * tree.norm(x)
+    factor = tree.ratio(length, tree.norm(slope))
+    stepsize = jnp.clip(tree.ratio(factor, jnp.abs(value)), eps**2, horizon(x))
+    end = Vector(problem.prox((x - slope * factor).leaves, stepsize))
+    is_undone = (tree.norm(end - x) < length / 10) & (factor > 0)
+    is_undone &= jnp.abs(value) > least_with_a_square(value)
+    return is_idle & ~is_undone
+
+
+def _rise(problem: Problem, point: Point, x: Vector, confined: Array) -> Callable[[Array], Array]:
+    """Of f, at a multiple of x. Beyond x, a projection would turn the ray and hide a fade."""
+
+    def rise(multiple: Array) -> Array:
+        there = (x * multiple).leaves
+        projected = tree.cast(problem.prox(there, tree.epsilon(x) ** 2), point.x)
+        there = tree.where(confined | (multiple < 1), projected, there)
+        return tree.like(problem.f(there)[0], point.value) - point.value
+
+    return rise
 
 
 def _has_vanished(value: Array, rises: Array, anchor: Anchor) -> Array:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adasafe._jax import cache, sharding, tree
@@ -21,11 +22,12 @@ from adasafe._jax.closure import Hoisted, frozen, hoist, jvp_of_varied
 from adasafe._jax.linear_solve import linear_solve
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import one_face, scaling
+from adasafe._method import flight, one_face, scaling
 from adasafe._method.curvature import Curvature
 from adasafe._method.face import Anchor, Face
 from adasafe._method.face_system import FaceSystem
 from adasafe._method.problem import Problem
+from adasafe._method.stopping import STALLED, has_ended
 from adasafe._method.walk import LEAP
 
 Pair = tuple[Vector, Vector]
@@ -40,7 +42,7 @@ class Site(NamedTuple):
     metric: PyTree  # roughly the Hessian's diagonal, or None
     stepsize: Array  # the solver's last
     anchor: Anchor | None  # with a finer subgradient than −∇f(x), if the solve found one
-    solved: Array  # whether x satisfies the equation, as far as rounding allows
+    status: Array
 
 
 class Equation(NamedTuple):
@@ -67,14 +69,16 @@ def _solution(x: Vector, equation: Equation, site: Site) -> Vector:
 def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> PyTree:
     _, equation, site = primals
     x = _solution(*primals)  # itself differentiable, which gives the higher derivatives
-    metric, anchor = cache.call(_geometry, frozen(x), site)
+    metric, anchor, solved = cache.call(_geometry, frozen(x), site)
     gamma = anchor.stepsizes
 
     def forward(grad: Vector) -> Vector:
         return x - (grad - frozen(grad) - anchor.subgradient) * gamma
 
     def right_side(moved: Equation) -> Pair:
-        return moved.prox(forward(equation.gradient(x)), gamma), -moved.gradient(x)
+        # A bound that a failed solve has not reached may still decide the solution.
+        doubt = jnp.where(solved, 0, _blend(moved.prox, tree.real_dtype(x)))
+        return moved.prox(forward(equation.gradient(x)), gamma) + doubt, -moved.gradient(x)
 
     def system(unknowns: Pair) -> Pair:
         d, e = unknowns
@@ -84,7 +88,8 @@ def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> P
         return d - jacobian(d + (e - hessian(d)) * gamma), e
 
     def solver(transposed: bool) -> PyTree:
-        return lambda _, given: cache.call(_response, site, metric, anchor, given, transposed)
+        known = site.problem, solved, metric, anchor
+        return lambda _, given: cache.call(_response, *known, given, transposed)
 
     change = jvp_of_varied(right_side, equation, tangents[1])
     return x, linear_solve(system, x, change, solver(False), solver(True))[0]
@@ -93,8 +98,18 @@ def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> P
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor]:
-    """A metric, and stepsizes in it. Any give the same derivative, but these balance the system."""
+def _blend(parameters: PyTree, dtype: np.dtype) -> Array | float:
+    """A number that changes with each of them."""
+    leaves = [v for v in jax.tree.leaves(parameters) if jnp.issubdtype(v.dtype, jnp.inexact)]
+    weights = Vector(leaves).noise(0).leaves
+    return sum(jnp.sum(terms).astype(dtype) for terms in tree.products(weights, leaves))
+
+
+def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor, Array]:
+    """A metric, stepsizes in it, and whether x satisfies the equation as far as rounding allows.
+
+    Any stepsizes give the same derivative, but these balance the system.
+    """
     curvature, point = Curvature.of(site.problem, x.leaves), site.problem.evaluate(x.leaves)
     # A linear f has no curvature to go by; the step then moves x by about its own length.
     plain = tree.ratio(tree.norm(point.grad), tree.norm(x))
@@ -104,17 +119,18 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor]:
     if site.metric is not None:
         metric = x.spelled_out(site.metric)
     metric = sharding.vary_like(metric, x)
-    seed = jnp.zeros((), jnp.int32)
-    metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, site.solved)
+    seed, solved = jnp.zeros((), jnp.int32), has_ended(site.status)
+    metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, solved)
     anchor = site.anchor or Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
     anchor = anchor._replace(x=x)
+    solved &= ~flight.is_adrift(site.problem, point, anchor, site.status == STALLED)
     if site.problem.prox.is_convex:
-        return metric, _lengthened(curvature, metric, anchor)
+        return metric, _lengthened(curvature, metric, anchor), solved
     if site.anchor is not None:
-        return metric, anchor
+        return metric, anchor, solved
     near = tree.epsilon(x) ** 0.25 * x.norm(metric)  # x is a fixed point of short steps only
     end = one_face.step_within(curvature, metric, near, x, anchor.subgradient)
-    return metric, anchor._replace(stepsizes=end.stepsizes)
+    return metric, anchor._replace(stepsizes=end.stepsizes), solved
 
 
 def _lengthened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:
@@ -139,10 +155,12 @@ def _lengthened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:
     return sharding.while_loop(lambda carry: carry[1], leap, (anchor, jnp.array(True)))[0]
 
 
-def _response(site: Site, metric: Vector, anchor: Anchor, given: Pair, transposed: bool) -> Pair:
+def _response(
+    problem: Problem, solved: Array, metric: Vector, anchor: Anchor, given: Pair, transposed: bool
+) -> Pair:
     x, subgradient, gamma = anchor
-    curvature = Curvature.of(site.problem, x.leaves)
-    hessian = curvature.hessian(site.problem.evaluate(x.leaves), metric)
+    curvature = Curvature.of(problem, x.leaves)
+    hessian = curvature.hessian(problem.evaluate(x.leaves), metric)
     face = Face.at(curvature, x + subgradient * gamma, gamma, metric)
     system = FaceSystem(face, hessian, metric, tree.least(metric / curvature.coarsen(metric)))
 
@@ -157,9 +175,9 @@ def _response(site: Site, metric: Vector, anchor: Anchor, given: Pair, transpose
 
     c, e = given
     if not transposed:
-        d, _, sound = system.solve(e + (c + fixed(c)) / gamma, fixed(c), site.solved)
+        d, _, sound = system.solve(e + (c + fixed(c)) / gamma, fixed(c), solved)
         return vouched(d, given), e
     # JAX transposes without conjugating.
-    d, rest, sound = system.solve(c.map(jnp.conj), c.zeros(), site.solved)
+    d, rest, sound = system.solve(c.map(jnp.conj), c.zeros(), solved)
     to_prox = (fixed(rest * gamma) + d + fixed(d)) / gamma
     return vouched(to_prox.map(jnp.conj), c), vouched(d.map(jnp.conj), c) + e

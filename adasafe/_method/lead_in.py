@@ -19,7 +19,7 @@ MOST_STEPS = 1000
 
 def run(problem: Problem, start: State, settings: Settings, bar: Bar | None) -> State:
     """Nothing happens outside `vmap`."""
-    limit = jnp.minimum(settings.max_iter // 2, MOST_STEPS)
+    limit = jnp.minimum(settings.max_iter // 2, settings.leads_in * MOST_STEPS)
     if problem.prox.is_known_to_be_simple:
         return Memoryless(problem, start, settings.tol, limit).run(bar)
 

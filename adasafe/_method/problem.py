@@ -13,9 +13,11 @@ from adasafe._jax.node import is_plain_data
 from adasafe._jax.program import Program
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
+from adasafe._method import retry
 from adasafe._method.measure import Point
 from adasafe.prox import Scaled
 from adasafe.prox._base import Prox
+from adasafe.prox._calculus import Shrunk
 from adasafe.prox._uneven import uneven
 
 
@@ -47,6 +49,21 @@ class Blocks(Prox):
     def penalty(self, x: PyTree) -> Array:
         """The same for an output of the prox, which spares the sets a projection."""
         return _sum(self.map(penalty_of, x), x)
+
+    def with_strength(self, strength: Array) -> "Blocks":
+        return Blocks(self.map(lambda part: Scaled(part, strength) if _is_penalty(part) else part))
+
+    def shrunk(self, scale: Array) -> "Blocks":
+        return Blocks(self.map(lambda part: part and Shrunk(part, scale)))
+
+    def excess(self, x: PyTree) -> PyTree:
+        """How far x lies from where the penalties are least."""
+
+        def of_part(part: Any, x: PyTree) -> PyTree:
+            endless = jnp.asarray(retry.ceiling(tree.norm(x)), tree.real_dtype(x))
+            return tree.sub(x, part(x, endless) if _is_penalty(part) else x)
+
+        return self.map(of_part, x)
 
     def separable_leaves(self, x: PyTree) -> PyTree:
         """For each leaf, whether g is a sum over its real coordinates."""
@@ -84,6 +101,11 @@ class Blocks(Prox):
         return all(part.is_convex for part in self._proxes)
 
     @property
+    def may_bound(self) -> bool:
+        """Whether a part is a set, and is not known to be a cone."""
+        return any(part.is_set and not part.is_homogeneous for part in self._proxes)
+
+    @property
     def is_known_to_be_simple(self) -> bool:
         """Convex, separable and built in; a user's prox may not be convex, and not say so."""
         captured = any(isinstance(node, Program) for node in tree.subtrees(self))
@@ -98,6 +120,10 @@ class Blocks(Prox):
     @property
     def is_zero(self) -> bool:  # type: ignore[override]
         return not self._proxes
+
+
+def _is_penalty(part: Prox | None) -> bool:
+    return part is not None and not part.is_set
 
 
 def _value_of(part: Prox | None, x: PyTree) -> Array | None:
@@ -130,8 +156,7 @@ class Problem(NamedTuple):
 
     def with_strength(self, strength: Array) -> "Problem":
         """f + strength · g."""
-        scaled = self.prox.map(lambda part: part and Scaled(part, strength))
-        return self._replace(prox=Blocks(scaled))
+        return self._replace(prox=self.prox.with_strength(strength))
 
     def in_any_metric(self) -> "Problem":
         """With a stepsize for each coordinate, as far as the built-in proxes can take one."""

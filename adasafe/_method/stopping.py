@@ -33,6 +33,11 @@ class Accuracy(NamedTuple):
     at_worst: float  # the gap that is accepted when rounding bars a smaller one
     residual: float  # to which a model is solved, so that a curvature of 10⁻¹² hides no such gap
 
+    @property
+    def last_step(self) -> float:
+        """The longest that ends at a solution."""
+        return 10 * self.x
+
 
 def accuracy(x: PyTree) -> Accuracy:
     if tree.epsilon(x) > 1e-10:
@@ -89,7 +94,7 @@ def is_close_enough(found: Evidence, wanted: Accuracy) -> Array:
 
 def verdict(found: Evidence, wanted: Accuracy) -> Array:
     """The status of the point that the step leads to, which is closer still."""
-    close = is_close(found, 10 * wanted.x, wanted.gap)
+    close = is_close(found, wanted.last_step, wanted.gap)
     stagnant = (found.idle >= STAGNANT) & is_close_enough(found, wanted)
     solved = (found.judged & close) | ((found.judged | found.flat) & stagnant)
     unsolved = jnp.where(found.idle >= EXHAUSTED, STALLED, RUNNING)

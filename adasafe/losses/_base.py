@@ -250,7 +250,7 @@ class Loss(Node):
 
     def lifted(self, x: PyTree, scale: Array, shift: Array) -> Self:
         """With a multiple of the offset, and `shift` taken off the margin of each counted row."""
-        zeros = jnp.zeros((len(self._target), *self._outputs(self.split(x)[0])), scale.dtype)
+        zeros = jnp.zeros_like(self.astype(scale.dtype).predict(*self.split(x)))  # sharded as z is
         uphill = jnp.sign(self.weighted(self._uphill(zeros)))
         return self.with_fields(offset=scale * self.shifted(zeros) + shift * uphill)
 
@@ -268,9 +268,9 @@ class Loss(Node):
 class Lift(NamedTuple):
     """What makes a loss that has underflowed at x into one in range, with the same minimiser."""
 
-    scale: Array
-    shift: Array
-    moves: PyTree  # 0 where a penalty holds x, and otherwise 1
+    scale: Array  # of x, its set and the offset
+    shift: Array  # off the margins
+    firmness: Array  # the factor on the penalties, in place of a gain that may overflow
 
     @property
     def gain(self) -> Array:
@@ -278,7 +278,7 @@ class Lift(NamedTuple):
         return jnp.exp(self.shift) / self.scale**2
 
     def __call__(self, loss: Loss, x: PyTree) -> tuple[Array, None]:
-        shrunk = tree.scale(self.scale, tree.scale(self.moves, x))
+        shrunk = tree.scale(self.scale, x)
         value, is_lifted = loss.lifted(x, self.scale, self.shift)(shrunk), self.shift > 0
         # A move of all margins magnifies their rounding, but the logarithm's Hessian ignores it.
         logarithm = jax.lax.stop_gradient(value) * jnp.log(jnp.where(is_lifted, value, 1))

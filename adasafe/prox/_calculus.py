@@ -86,11 +86,32 @@ class Scaled(_Derived):
         return factor * self.prox.conjugate_value(tree.scale(1 / factor, x))
 
     def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
-        terms = self.prox.penalty_terms(x)
-        for name in ("l1", "l2"):
-            if terms and name in terms:
-                terms[name] = tree.scale(self.factor, fitted(name, terms[name], x))
-        return terms
+        return _multiplied(self.prox.penalty_terms(x), ("l1", "l2"), self.factor, x)
+
+
+class Shrunk(_Derived):
+    """scale² · g(x / scale): the same prox, for x in another unit."""
+
+    scale: Array
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        return tree.scale(self.scale, self.prox(tree.scale(1 / self.scale, v), stepsize))
+
+    def value(self, x: PyTree) -> Array:
+        value = self.prox.value(tree.scale(1 / self.scale, x))
+        return self.scale * (self.scale * tree.like(value, self.scale))
+
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        return _multiplied(self.prox.penalty_terms(x), ("l1", "lower", "upper"), self.scale, x)
+
+
+def _multiplied(
+    terms: dict[str, Any] | None, names: tuple[str, ...], factor: ArrayLike, x: PyTree
+) -> dict[str, Any] | None:
+    return terms and {
+        name: tree.scale(factor, fitted(name, term, x)) if name in names else term
+        for name, term in terms.items()
+    }
 
 
 class Translated(_Derived):

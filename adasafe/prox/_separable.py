@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 from adasafe._jax import tree
 from adasafe._jax.node import Requirement, non_negative
 from adasafe._jax.tree import PyTree
-from adasafe.prox._arguments import map_leaves, require_real
+from adasafe.prox._arguments import fitted, map_leaves, require_real
 from adasafe.prox._base import Constraint, Prox, Weighted
 from adasafe.prox._numerics import magnitude, phase, threshold_of, times, weighted
 
@@ -244,3 +245,8 @@ class LInfBall(Constraint):
 
     def conjugate_value(self, x: PyTree) -> Array:
         return l1_value("radius", self.radius, x)
+
+    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+            return None
+        return {"lower": tree.scale(-1, fitted("radius", self.radius, x)), "upper": self.radius}
