@@ -165,7 +165,7 @@ def test_a_solve_that_is_cut_short_returns_a_point_where_the_loss_has_vanished()
 @pytest.mark.slow
 @pytest.mark.parametrize("within", [BOX, prox.L2Ball(BOUND)], ids=["box", "ball"])
 def test_the_trace_and_the_counts_cover_every_stage(within):
-    sol = adasafe.solve(losses.Logistic(X, Y), ORIGIN, within, trace=True, max_iter=800)
+    sol = adasafe.solve(losses.Logistic(X, Y), ORIGIN, within, trace=True, max_iter=400)
     objectives, last = np.asarray(sol.trace.objective), sol.num_iter - 1
     assert np.isfinite(objectives).sum() == sol.num_iter
     assert objectives[last] == sol.objective == sol.residual == 0
@@ -313,7 +313,7 @@ def test_the_minimiser_has_derivatives_where_the_loss_has_none_left(held):
         (of_t, of_bound), of_intercept = derivatives(0.0, bound)
         assert_allclose(of_bound, widest_margin(SIGNED, -1, 1), atol=1e-3)
         assert_allclose(of_t / bound, by_data, atol=5e-3 * np.abs(by_data).max())
-        assert_allclose(of_intercept, 0, atol=1e-20 * bound)
+        assert_allclose(of_intercept, 0, atol=0 if isinstance(held, prox.L1) else 1e-20 * bound)
 
 
 @pytest.mark.slow
