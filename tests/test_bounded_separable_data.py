@@ -313,7 +313,7 @@ def test_the_minimiser_has_derivatives_where_the_loss_has_none_left(held):
         (of_t, of_bound), of_intercept = derivatives(0.0, bound)
         assert_allclose(of_bound, widest_margin(SIGNED, -1, 1), atol=1e-3)
         assert_allclose(of_t / bound, by_data, atol=5e-3 * np.abs(by_data).max())
-        assert_allclose(of_intercept, 0, atol=0 if isinstance(held, prox.L1) else 1e-20 * bound)
+        assert not np.any(of_intercept)
 
 
 @pytest.mark.slow
@@ -369,7 +369,9 @@ def test_a_plain_f_gives_the_minimiser_and_its_derivative_or_says_that_it_has_no
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"rule": adasafe.rules.AdaPG()}, {"max_iter": 5}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"rule": adasafe.rules.AdaPG()}, {"max_iter": 5}, {"tol": 0.0}], ids=str
+)
 def test_a_bound_that_a_failed_solve_has_not_reached_has_no_derivative(options):
     def fit(bound):
         f = lambda w: jnp.sum(jnp.exp(-w))

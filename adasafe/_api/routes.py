@@ -116,6 +116,7 @@ def with_derivatives(
     with sharding.in_mesh_of((solution, live)):
         captured, tied = (_lifted(problem, live, hints.lift) for problem in (captured, live))
         x = implicit.differentiable(solution.x, tied, site_of(solution, hints, captured))
+        x = x if hints.lift is None else _held(x, live, hints.lift)
         objective, aux = live.objective(x)
     return dataclasses.replace(solution, x=x, objective=objective, aux=aux)
 
@@ -125,6 +126,12 @@ def _lifted(problem: Problem, live: Problem, lift: Lift | None) -> Problem:
         return problem
     loss = next(node for node in tree.subtrees(live.f) if isinstance(node, Loss))
     return Problem.of(Partial(Lift.__call__, lift, loss), problem.prox).with_strength(lift.firmness)
+
+
+def _held(x: PyTree, live: Problem, lift: Lift) -> PyTree:
+    """Where the loss has vanished, a penalised part moves only as its penalty's minimiser does."""
+    excess = live.prox.excess(x)
+    return tree.where(lift.firmness > 1, tree.sub(x, tree.sub(excess, frozen(excess))), x)
 
 
 def warn_unless_converged(solution: Solution) -> None:

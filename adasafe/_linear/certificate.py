@@ -71,8 +71,9 @@ def _is_spoilt(model: Model, problem: Problem, found: Outcome, z: Array) -> Arra
 
 
 def _has_fled(model: Model, problem: Problem, found: Outcome) -> Array:
-    assert found.anchor is not None
-    z = jnp.asarray(found.predictions)
+    anchor, z = found.anchor, jnp.asarray(found.predictions)
+    assert anchor is not None
     value = model.loss.total(z)
-    wanted = stopping.has_ended(found.status) & flight.lets_grow(problem, found.anchor)
-    return flight.fades(lambda c: model.loss.total(c * z) - value, value, wanted, found.anchor)
+    is_open = flight.lets_grow(problem.prox, anchor.x, anchor.stepsizes)
+    wanted = stopping.has_ended(found.status) & is_open
+    return flight.fades(lambda c: model.loss.total(c * z) - value, value, wanted, anchor)

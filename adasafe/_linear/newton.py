@@ -187,11 +187,9 @@ def _step(task: Task, old: Progress) -> Progress:
     complete &= working.holds(_urges(task, point, here.metric) + doubt > ignored)
     evidence = stopping.Evidence(
         judged=complete & solved & ~held_back & ~faded,
-        flat=jnp.array(False),
         gap=found.gap,
         # A new Hessian's step leaves next to no error; an old one's needs two more to match it.
         length=found.length / jnp.where(stale | is_quadratic, 1, CONTRACTION**2),
-        within_rounding=jnp.array(False),
         height=here.height,
         penalty=here.penalty,
         size=here.size,

@@ -1,5 +1,6 @@
 """Which way a loss goes: by Newton steps on a working set, or by the default route."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -89,7 +90,10 @@ class _General(NamedTuple):
             )
         x = centring.to(x)
         if centring.means is None or tol is None:
-            found = tail.minimise(_by_default_route, model, problem.prox, x, inner, None)[0]
+            solve: tail.Solve = _by_default_route
+            if tail.applies(model, problem.prox, inner):
+                solve = functools.partial(tail.minimise, solve)
+            found = solve(model, problem.prox, x, inner, None)[0]
             if centring.means is None and found.lift is None:
                 return found._replace(predictions=None), None
             return certified(model, centring, problem, found, None), None

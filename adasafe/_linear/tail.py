@@ -14,6 +14,7 @@ from jax import Array
 
 from adasafe._jax import sharding, tree
 from adasafe._jax.tree import PyTree
+from adasafe._jax.vector import Vector
 from adasafe._linear.model import Model
 from adasafe._method import driver, flight, stopping
 from adasafe._method.driver import Outcome, Settings
@@ -47,22 +48,22 @@ def minimise(
     solve: Solve, model: Model, prox: Blocks, x: PyTree, settings: Settings, memory: Any
 ) -> tuple[Outcome, Any]:
     """The best of the stages. `solve` minimises one, and gives its predictions too."""
-    if not applies(model, prox, settings):
-        return solve(model, prox, x, settings, memory)
 
     def run(carry: tuple[Array, _Stage, Outcome, Any]) -> tuple[Array, _Stage, Outcome, Any]:
         is_due, stage, best, memory = carry
         own, shrunk = _posed(model, prox, stage.lift)
 
-        def is_lost(x: PyTree) -> Array:
-            return ~stage.is_rising & _has_vanished(own, shrunk, x)
+        def is_lost(x: PyTree, z: Array | None = None) -> Array:
+            z = own.predict(own.flatten(x)) if z is None else z
+            return ~stage.is_rising & _has_vanished(own, shrunk, x, z)
 
         is_first, left = best.num_iter == 0, is_due * (settings.max_iter - best.num_iter)
         # More digits of a solution are worth as many steps again.
         left = jnp.where(best.status == CONVERGED, jnp.minimum(left, best.num_iter), left)
         options = settings._replace(max_iter=left, leads_in=is_first, gives_up=is_lost)
         found, memory = solve(own, shrunk, stage.x, options, memory)
-        review = _review(own, stage, found, best.status, is_lost(found.x) & (left > 0))
+        ends_lost = is_lost(found.x, found.predictions) & (left > 0)
+        review = _review(own, stage, found, best.status, ends_lost)
         best = _joined(model, best, _restored(found, stage.lift), review.is_best | is_first)
         has_fled, stage = sharding.apply_if(
             review.goes_on,
@@ -84,9 +85,9 @@ def _posed(model: Model, prox: Blocks, lift: Lift) -> tuple[Model, Blocks]:
     return model._replace(loss=loss), prox.shrunk(lift.scale).with_strength(lift.firmness)
 
 
-def _has_vanished(model: Model, prox: Blocks, x: PyTree) -> Array:
+def _has_vanished(model: Model, prox: Blocks, x: PyTree, z: Array) -> Array:
     """Whether the loss has, where no penalty is left to balance it."""
-    margin, eps = model.loss.least_margin(model.predict(model.flatten(x))), tree.epsilon(x)
+    margin, eps = model.loss.least_margin(z), tree.epsilon(x)
     pulls = jnp.abs(model.flatten(prox.excess(x))) * jnp.sqrt(model.norms)
     return (margin > -math.log(eps)) & (margin < jnp.inf) & jnp.all(pulls <= eps)
 
@@ -97,23 +98,25 @@ def _review(model: Model, stage: _Stage, found: Outcome, before: Array, is_lost:
     accuracy, is_whole, was_solved = stopping.accuracy(x), lift.scale == 1, before == CONVERGED
     converged = (found.status == CONVERGED) & ~(is_lost & (model.loss.total(z) == 0))
     shrinks = is_lost & ~converged & (found.status != NONFINITE)
-    is_zero = jnp.exp(-(model.loss.least_margin(z) + lift.shift) / lift.scale) == 0  # unshrunk
+    height = jnp.exp(-(model.loss.least_margin(z) + lift.shift) / lift.scale)  # of the true loss
     counts = stopping.has_ended(found.status) & ~shrinks
 
     move, size = (tree.norm(v * jnp.sqrt(model.norms)) for v in (x - model.flatten(stage.x), x))
     # An x that has not moved may do so yet, by enough to change the predictions by 1.
-    error = jnp.where(is_zero, jnp.maximum(tree.ratio(move, size), 1 / _peak(z)), jnp.inf)
+    error = jnp.maximum(tree.ratio(move, size), 1 / _peak(z))
     # Rounding blurs the lifted loss long before x, so a stage that stalls may well be solved.
-    error = jnp.where(converged, jnp.where(is_whole, 0, error), jnp.maximum(error, stage.foretold))
-    is_solved = counts & (error <= accuracy.last_step)
-    has_more = ~is_whole & (error > accuracy.x) & (tree.epsilon(z) * _peak(z) < 1)
+    error = jnp.where(converged, error, jnp.maximum(error, stage.foretold))
+    evidence = stopping.Evidence(judged=counts, gap=height, height=height, length=error, size=1.0)
+    is_solved = (is_whole & converged) | (stopping.verdict(evidence, accuracy) == CONVERGED)
+    is_zero = height == 0
+    has_more = ~is_whole & ~(is_zero & (error <= accuracy.x)) & (tree.epsilon(z) * _peak(z) < 1)
     unsolved = jnp.where(found.status == CONVERGED, STALLED, found.status)
     return _Review(
         status=jnp.where(is_solved | was_solved, CONVERGED, unsolved),
         is_best=is_solved | (counts & ~was_solved & (is_zero | is_whole)),
         goes_on=shrinks | (counts & has_more & (is_solved | ~was_solved)),
         shrinks=shrinks,
-        foretold=jnp.where(converged, error / 2, jnp.inf),
+        foretold=jnp.where(converged & is_zero, error / 2, jnp.inf),
     )
 
 
@@ -125,26 +128,34 @@ def _next(
     model: Model, prox: Blocks, last: Lift, found: Outcome, review: _Review
 ) -> tuple[Array, _Stage]:
     """Whether there is no minimiser to look for, and the next stage."""
-    x, (own, shrunk) = model.flatten(found.x), _posed(model, prox, last)
-    # Far along the ray through x, the projection is a fixed part plus one that grows.
-    ray = x * tree.ratio(flight.horizon(x) / flight.FARTHEST, tree.norm(x))
-    near, far = (model.flatten(shrunk(model.unflatten(v))) for v in (ray / 2, ray))
-    grows = jnp.abs(far - near) > SETTLED * jnp.abs(ray)
-    gain = own.loss.with_fields(offset=None).least_margin(model.predict(grows * (far - near)))
-    predictions = model.predict(~grows * near), jnp.asarray(found.predictions)
-    reach = _peak(jnp.stack([own.loss.shifted(z) for z in predictions]))
-    # A power of two, so that x stays on the edge of the set.
-    factor = jnp.where(review.shrinks, jnp.ldexp(jnp.ones_like(reach), -jnp.frexp(reach)[1]), 2)
-
+    x, doubling = found.x, (jnp.array(False), jnp.full_like(last.scale, 2))
+    has_fled, factor = sharding.apply_if(
+        review.shrinks,
+        lambda _: _shrinking(*_posed(model, prox, last), found),
+        sharding.vary_like(doubling, found),
+    )
     # A loss that has vanished cannot move x against a penalty.
     firmness = jnp.full_like(factor, flight.horizon(x) ** 1.25)
-    lift, start = Lift(factor * last.scale, 0 * factor, firmness), tree.scale(factor, found.x)
+    lift, start = Lift(factor * last.scale, 0 * factor, firmness), tree.scale(factor, x)
     own, shrunk = _posed(model, prox, lift)
     start = tree.sub(start, shrunk.excess(start))
     # What is left of the least margin makes the terms exponentials to half their digits.
     margin = own.loss.least_margin(model.predict(model.flatten(start)))
     lift = lift._replace(shift=jnp.maximum(margin + math.log(tree.epsilon(x)) / 2, 0))
-    return review.shrinks & (gain > 0), _Stage(start, lift, ~review.shrinks, review.foretold)
+    return has_fled, _Stage(start, lift, ~review.shrinks, review.foretold)
+
+
+def _shrinking(model: Model, prox: Blocks, found: Outcome) -> tuple[Array, Array]:
+    """Whether the set lets every margin grow, and the factor at which it adds about 1 to them."""
+    # Far along the ray through x, the projection is a fixed part plus one that grows.
+    (near, _), (far, unit) = (flight.far_along(prox, Vector(found.x), share) for share in (0.5, 1))
+    x, near, growth = map(model.flatten, (found.x, near.leaves, (far - near).leaves))
+    grows = jnp.abs(growth * unit) > SETTLED * jnp.abs(x)
+    gain = model.loss.with_fields(offset=None).least_margin(model.predict(grows * growth))
+    predictions = model.predict(~grows * near), jnp.asarray(found.predictions)
+    reach = _peak(jnp.stack([model.loss.shifted(z) for z in predictions]))
+    # A power of two, so that x stays on the edge of the set.
+    return gain > 0, jnp.ldexp(jnp.ones_like(reach), -jnp.frexp(reach)[1])
 
 
 def _restored(found: Outcome, lift: Lift) -> Outcome:

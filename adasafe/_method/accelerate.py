@@ -57,7 +57,7 @@ def begin(state: State, judging: Array | bool, steps: int) -> Run:
         jumps=count,
         worst_residual=zero,
         gain=zero,
-        evidence=Evidence(no, no, zero, zero, no, zero, zero, zero, zero, count),
+        evidence=Evidence(no, zero, zero, zero, zero, count, no, no, zero, zero),
         receding=no,
         concluded=no,
         began_again=no,

@@ -16,6 +16,7 @@ from adasafe._jax import tree
 from adasafe._jax.vector import Vector
 from adasafe._method import stopping
 from adasafe._method.curvature import Curvature, Linear
+from adasafe._method.measure import norm_bound
 from adasafe.prox._numerics import divided
 
 ULPS = 4  # differences within this many roundings count as none
@@ -31,8 +32,11 @@ class Anchor(NamedTuple):
 
     def residual(self, grad: Vector) -> Array:
         """The certificate, as `measure` gives it for a step of the iteration."""
-        norms = tree.norms(slack=grad + self.subgradient, x=self.x / self.stepsizes, grad=grad)
-        return norms["slack"] + tree.epsilon(grad) / 2 * (norms["x"] + norms["grad"])
+        parts = {"slack": grad + self.subgradient, "x": self.x / self.stepsizes, "grad": grad}
+        squares = {name: tree.products(part, part) for name, part in parts.items()}
+        sums, eps = tree.totals(squares | {"l1": parts["slack"].map(jnp.abs)}), tree.epsilon(grad)
+        rounding = eps / 2 * (jnp.sqrt(sums["x"]) + jnp.sqrt(sums["grad"]))
+        return norm_bound(sums["slack"], sums["l1"], eps) + rounding
 
 
 class Search(NamedTuple):

@@ -12,7 +12,7 @@ from adasafe._jax.vector import Vector
 from adasafe._method.accelerate import Run
 from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
-from adasafe._method.problem import Problem
+from adasafe._method.problem import Blocks, Problem
 from adasafe._method.stopping import CONVERGED, NOISE_ULPS, NONFINITE, SETTLED, STALLED, has_ended
 
 NEAREST, FARTHEST = 2.0**-20, 8.0  # the multiples of x between which f is looked at
@@ -40,7 +40,8 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
     suspect = (has_ended(status) | is_last) & (is_free | _slips(problem, point))
     rises = _rises(_rise(problem, point, anchor.x, slopes), value, suspect, slopes, anchor)
     fading = suspect & _fade(rises, value, anchor)
-    flees = (fading & is_free & lets_grow(problem, anchor)) | (slopes & (rises[1] + of_g < steep))
+    is_open = is_free & lets_grow(problem.prox, anchor.x, anchor.stepsizes)
+    flees = (fading & is_open) | (slopes & (rises[1] + of_g < steep))
     # A gradient that has rounded to zero passes the Newton test, whatever f has left to lose.
     behind, ahead = rises[0], -rises[1]
     falls = (NOISE_ULPS * eps * behind < ahead) & (ahead <= value) & (value < eps**0.25 * behind)
@@ -60,12 +61,16 @@ def fades(rise: Callable[[Array], Array], value: Array, wanted: Array, anchor: A
     return _fade(_rises(rise, value, suspect, jnp.array(False), anchor), value, anchor)
 
 
-def is_adrift(problem: Problem, point: Point, anchor: Anchor, wanted: Array) -> Array:
-    """Whether f has vanished and stays so beyond x, and g is not what stopped x there."""
-    value, no = point.value, jnp.array(False)
-    suspect = wanted & _slips(problem, point)
+def is_adrift(problem: Problem, point: Point, anchor: Anchor, status: Array) -> Array:
+    """Whether f has vanished and stays so beyond x, and g is not what stopped x there.
+
+    An f that has faded into underflow meets any `tol`, however far off the minimiser is.
+    """
+    value, no, stalled = point.value, jnp.array(False), status == STALLED
+    suspect = (stalled | (jnp.abs(value) < least_with_a_square(value))) & _slips(problem, point)
     rises = _rises(_rise(problem, point, anchor.x, no), value, suspect, no, anchor)
-    return suspect & (rises[0] > 0) & _has_vanished(value, rises, anchor) & (rises[1] <= 0)
+    is_level = (rises[0] > 0) & _has_vanished(value, rises, anchor) & (rises[1] <= 0)
+    return suspect & is_level & (stalled | _fade(rises, value, anchor))
 
 
 def horizon(x: PyTree) -> float:
@@ -77,12 +82,17 @@ def least_with_a_square(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny) ** 0.5
 
 
-def lets_grow(problem: Problem, anchor: Anchor) -> Array:
-    """Whether g leaves the ray through x open, nearly to the horizon."""
-    x, stepsizes, far = anchor.x, anchor.stepsizes, horizon(anchor.x) / FARTHEST
+def far_along(prox: Blocks, x: Vector, share: float = 1.0) -> tuple[Vector, Array]:
+    """The point of g's domain nearest to x / unit, which is close to the horizon; and that unit."""
+    far = share * horizon(x) / FARTHEST
     size = jnp.maximum(tree.norm(x), 1 / far)
-    there = Vector(problem.prox((x / size * far).leaves, tree.epsilon(x) ** 2))
-    return (there / far * size - x).dual_norm(stepsizes) < SETTLED * x.dual_norm(stepsizes)
+    return Vector(prox((x / size * far).leaves, tree.epsilon(x) ** 2)), size / far
+
+
+def lets_grow(prox: Blocks, x: Vector, stepsizes: Vector) -> Array:
+    """Whether g leaves the ray through x open."""
+    there, unit = far_along(prox, x)
+    return (there * unit - x).dual_norm(stepsizes) <= SETTLED * x.dual_norm(stepsizes)
 
 
 def _slips(problem: Problem, point: Point) -> Array:

@@ -27,7 +27,7 @@ from adasafe._method.curvature import Curvature
 from adasafe._method.face import Anchor, Face
 from adasafe._method.face_system import FaceSystem
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import STALLED, has_ended
+from adasafe._method.stopping import has_ended
 from adasafe._method.walk import LEAP
 
 Pair = tuple[Vector, Vector]
@@ -76,8 +76,8 @@ def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> P
         return x - (grad - frozen(grad) - anchor.subgradient) * gamma
 
     def right_side(moved: Equation) -> Pair:
-        # A bound that a failed solve has not reached may still decide the solution.
-        doubt = jnp.where(solved, 0, _blend(moved.prox, tree.real_dtype(x)))
+        # What has no effect where a solve failed, such as a distant bound, may still decide it.
+        doubt = jnp.where(solved, 0, _blend(moved, tree.real_dtype(x)))
         return moved.prox(forward(equation.gradient(x)), gamma) + doubt, -moved.gradient(x)
 
     def system(unknowns: Pair) -> Pair:
@@ -123,7 +123,7 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor, Array]:
     metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, solved)
     anchor = site.anchor or Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
     anchor = anchor._replace(x=x)
-    solved &= ~flight.is_adrift(site.problem, point, anchor, site.status == STALLED)
+    solved &= ~flight.is_adrift(site.problem, point, anchor, site.status)
     if site.problem.prox.is_convex:
         return metric, _lengthened(curvature, metric, anchor), solved
     if site.anchor is not None:

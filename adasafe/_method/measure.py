@@ -70,13 +70,11 @@ def measure(
         scaled_s, scaled_y, ss, sy, yy, sums["yy_free"], stepsize, previous_stepsize, iteration
     )
 
-    eps, tiny = tree.epsilon(new.x), float(jnp.finfo(stepsize.dtype).tiny)
-    squares = jnp.stack([ss, yy, sums.get("step", ss), sums["xx"], sums["gg"], sums["rr"]])
-    s_norm, y_norm, length, size, slope, residual = jnp.sqrt(squares)
-    # Squares underflow long before their roots; the ℓ1 norm is then the honest bound.
-    residual = jnp.where(sums["rr"] > tiny / eps, residual, sums["r1"])
+    eps = tree.epsilon(new.x)
+    squares = jnp.stack([ss, yy, sums.get("step", ss), sums["xx"], sums["gg"]])
+    s_norm, y_norm, length, size, slope = jnp.sqrt(squares)
     rounding = jnp.zeros_like(size) if forward is None else eps / 2 * (size / stepsize + slope)
-    residual += rounding
+    residual = norm_bound(sums["rr"], sums["r1"], eps) + rounding
     curvature = tree.ratio(y_norm, s_norm)
     height = jnp.abs(old.value) + jnp.abs(new.value)
     legible = (height > 0) & (sy > 1e3 * eps * height)
@@ -93,6 +91,11 @@ def measure(
         bend=bend,
         exact=(yy == 0) & (residual <= 4 * eps * slope),
     )
+
+
+def norm_bound(square: Array, total: Array, eps: float) -> Array:
+    """The root of `square`. That underflows long before the ℓ1 norm, `total`, which then serves."""
+    return jnp.where(square > float(jnp.finfo(square.dtype).tiny) / eps, jnp.sqrt(square), total)
 
 
 def weigh(metric: PyTree, vector: PyTree, power: float = 1.0) -> PyTree:

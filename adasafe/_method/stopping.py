@@ -33,11 +33,6 @@ class Accuracy(NamedTuple):
     at_worst: float  # the gap that is accepted when rounding bars a smaller one
     residual: float  # to which a model is solved, so that a curvature of 10⁻¹² hides no such gap
 
-    @property
-    def last_step(self) -> float:
-        """The longest that ends at a solution."""
-        return 10 * self.x
-
 
 def accuracy(x: PyTree) -> Accuracy:
     if tree.epsilon(x) > 1e-10:
@@ -64,15 +59,15 @@ class Evidence(NamedTuple):
     """What a Newton step found out about the point that it left. Lengths are in the metric."""
 
     judged: Array  # the model was solved to the last digit
-    flat: Array  # or it sloped by no more than rounding, for as far as x is long
     gap: Array  # what the step gained, or promised to
-    length: Array
-    within_rounding: Array  # in every coordinate
     height: Array  # the size of the objective
-    penalty: Array  # g's part in it
-    size: Array  # ‖x‖
-    fog: Array  # what the rounding of x can cost in the objective
-    idle: Array  # steps in a row that found only rounding
+    length: Array
+    size: Array | float  # ‖x‖
+    idle: Array | int = 0  # steps in a row that found only rounding; the rest matters after those
+    flat: Array | bool = False  # the model sloped by no more than rounding, as far as x is long
+    within_rounding: Array | bool = False  # the step, in every coordinate
+    penalty: Array | float = 0.0  # g's part in the objective
+    fog: Array | float = 0.0  # what the rounding of x can cost in it
 
 
 def within_rounding(move: Vector, x: Vector) -> Array:
@@ -94,7 +89,7 @@ def is_close_enough(found: Evidence, wanted: Accuracy) -> Array:
 
 def verdict(found: Evidence, wanted: Accuracy) -> Array:
     """The status of the point that the step leads to, which is closer still."""
-    close = is_close(found, wanted.last_step, wanted.gap)
+    close = is_close(found, 10 * wanted.x, wanted.gap)
     stagnant = (found.idle >= STAGNANT) & is_close_enough(found, wanted)
     solved = (found.judged & close) | ((found.judged | found.flat) & stagnant)
     unsolved = jnp.where(found.idle >= EXHAUSTED, STALLED, RUNNING)

@@ -11,7 +11,7 @@ from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method import retry
-from adasafe._method.measure import Point
+from adasafe._method.measure import Point, norm_bound
 from adasafe._method.problem import Blocks, Problem
 
 
@@ -55,7 +55,9 @@ class Terms(NamedTuple):
     def residual(self, point: Point, subgradient: Vector, split: Split) -> Array:
         """Of stationarity and feasibility together, for a subgradient of g."""
         slack = Vector(point.grad) + subgradient + Vector(self.adjoint(split.duals.leaves, point.x))
-        return jnp.hypot(tree.norm(slack), tree.norm(split.violation))
+        sums = tree.totals({"square": tree.products(slack, slack), "l1": slack.map(jnp.abs)})
+        length = norm_bound(sums["square"], sums["l1"], tree.epsilon(slack))
+        return jnp.hypot(length, tree.norm(split.violation))
 
     def in_domain(self, image: Vector) -> Vector:
         """The nearest point at which h is finite."""
