@@ -6,46 +6,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
-from scipy.special import expit, log_expit, logsumexp
+from scipy.special import expit
 
 import adasafe
 from adasafe import Status, losses, prox
 from adasafe._linear import newton
+from tests.separable import SIGNED, X, Y, minimiser, separable, widest_in_a_ball, widest_margin
 
 pytestmark = pytest.mark.usefixtures("single_precision")
 
-
-def separable(seed, shape, dtype="float32"):
-    """The table, its labels, and its rows signed so that their products with x are the margins."""
-    rng = np.random.default_rng(seed)
-    X = rng.standard_normal(shape).astype(dtype)
-    y = X @ rng.standard_normal(shape[1]) > 0
-    return X, y, np.where(y, 1.0, -1.0)[:, None] * X
-
-
-def widest_margin(signed, lower, upper):
-    """Where the minimiser tends to, as the bounds grow."""
-    rows, columns = signed.shape
-    bounds = [*np.broadcast_to(np.c_[lower, upper], (columns, 2)), (None, None)]
-    cost, margins = np.r_[np.zeros(columns), -1], np.c_[-signed, np.ones(rows)]
-    return optimize.linprog(cost, margins, np.zeros(rows), bounds=bounds).x[:-1]
-
-
-def minimiser(signed, bound, offset=0.0):
-    """The logarithm of the loss has the same one, and never underflows."""
-
-    def log_loss(x):
-        margins = signed @ x + offset
-        logs = np.log(np.logaddexp(0, -np.minimum(margins, 40))) - np.maximum(margins - 40, 0)
-        total = logsumexp(logs)
-        return total, -np.exp(log_expit(-margins) - total) @ signed
-
-    x0, options = bound * widest_margin(signed, -1, 1), {"ftol": 0, "gtol": 1e-10, "maxcor": 50}
-    bounds = [(-bound, bound)] * len(x0)
-    return optimize.minimize(log_loss, x0, jac=True, bounds=bounds, options=options).x
-
-
-X, Y, SIGNED = separable(0, (200, 20))
 BOUND, ORIGIN = 1e5, np.zeros(20, "float32")
 BOX, EXPECTED = prox.Box(-BOUND, BOUND), minimiser(SIGNED, BOUND)
 
@@ -220,13 +189,6 @@ def test_wide_fits_reach_the_widest_margin_of_their_weighted_rows():
         expected = widest_margin(signed, np.r_[lower, -np.inf], np.r_[upper, np.inf])[:-1]
         assert sol.converged
         assert np.linalg.norm(sol.x[0] / bound - expected) < 4e-4 * np.linalg.norm(expected)
-
-
-def widest_in_a_ball(signed):
-    """The direction of the nearest point in the rows' convex hull."""
-    rows, columns = signed.shape
-    shares = optimize.nnls(np.r_[signed.T, np.ones((1, rows))], np.eye(columns + 1)[-1])[0]
-    return shares @ signed / np.linalg.norm(shares @ signed)
 
 
 def widest_in_a_diamond(signed):

@@ -116,7 +116,7 @@ def with_derivatives(
     with sharding.in_mesh_of((solution, live)):
         captured, tied = (_lifted(problem, live, hints.lift) for problem in (captured, live))
         x = implicit.differentiable(solution.x, tied, site_of(solution, hints, captured))
-        x = x if hints.lift is None else _held(x, live, hints.lift)
+        x = held(x, live, hints.lift)
         objective, aux = live.objective(x)
     return dataclasses.replace(solution, x=x, objective=objective, aux=aux)
 
@@ -124,14 +124,20 @@ def with_derivatives(
 def _lifted(problem: Problem, live: Problem, lift: Lift | None) -> Problem:
     if lift is None:
         return problem
-    loss = next(node for node in tree.subtrees(live.f) if isinstance(node, Loss))
-    return Problem.of(Partial(Lift.__call__, lift, loss), problem.prox).with_strength(lift.firmness)
+    f = Partial(Lift.__call__, lift, loss_of(live))
+    return Problem.of(f, problem.prox).with_strength(lift.firmness)
 
 
-def _held(x: PyTree, live: Problem, lift: Lift) -> PyTree:
+def loss_of(live: Problem) -> Loss:
+    return next(node for node in tree.subtrees(live.f) if isinstance(node, Loss))
+
+
+def held(x: PyTree, live: Problem, lift: Lift | None) -> PyTree:
     """Where the loss has vanished, a penalised part moves only as its penalty's minimiser does."""
+    if lift is None:
+        return x
     excess = live.prox.excess(x)
-    return tree.where(lift.firmness > 1, tree.sub(x, tree.sub(excess, frozen(excess))), x)
+    return tree.where(lift.is_on, tree.sub(x, tree.sub(excess, frozen(excess))), x)
 
 
 def warn_unless_converged(solution: Solution) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from adasafe._api import routes
@@ -15,10 +16,12 @@ from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
+from adasafe._method.stopping import RUNNING, STALLED
 from adasafe._solution import Solution, SolutionWithDuals
 from adasafe._term import Term
-from adasafe._terms import implicit, route
+from adasafe._terms import findings, implicit, route, separable
 from adasafe._terms.lagrangian import Lagrangian, Terms
+from adasafe.losses._base import Lift
 
 
 def solve(
@@ -35,27 +38,37 @@ def solve(
                 "With `terms`, every prox must be convex, or multipliers certify nothing; use a "
                 "convex one, such as L1 for L0, or solve without `terms`."
             )
-        return (posed._replace(loss=None), own), (problem, live)
+        fades = posed.loss is not None and posed.loss.has_tail
+        return (posed._replace(loss=posed.loss if fades else None), own), (problem, live)
 
     (posed, own), live = both()
-    solution, hints, weights = cache.call(_solve, *frozen((posed, own)), *options)
+    solution, hints, multipliers = cache.call(_solve, *frozen((posed, own)), *options)
     if jit_is_off():
         with jax.disable_jit(False):
             (posed, own), live = both()
     if not tree.is_traced((posed.problem, own.terms)):
         return solution
-    multipliers = Vector(solution.duals), weights
-    captured = Lagrangian(posed.problem, own.terms, *multipliers).smoothed()
+    (problem, live_terms), lift = live, hints.lift
     with sharding.in_mesh_of((solution, live)):
-        site = routes.site_of(solution, hints, captured)
-        x, duals = implicit.differentiable(solution.x, Lagrangian(*live, *multipliers), site)
-        return _concluded(solution, *live, x, duals)
+        captured, tied = (
+            each if lift is None else separable.lifted(routes.loss_of(problem), each.prox, lift)
+            for each in (posed.problem, problem)
+        )
+        known = frozen(Lagrangian(captured, own.terms, *multipliers))
+        site = routes.site_of(solution, hints, known.smoothed())
+        is_adrift = cache.call(findings.is_adrift, known, hints.anchor, solution.status == STALLED)
+        site = site._replace(status=jnp.where(is_adrift, RUNNING, site.status))
+        lagrangian = Lagrangian(tied, live_terms, *multipliers)
+        x, duals = implicit.differentiable(solution.x, lagrangian, site)
+        return _concluded(solution, *live, routes.held(x, problem, lift), duals, lift)
 
 
 def _concluded(
-    solution: Solution, problem: Problem, terms: Terms, x: PyTree, duals: PyTree
+    solution: Solution, problem: Problem, terms: Terms, x: PyTree, duals: PyTree, lift: Lift | None
 ) -> Solution:
     objective, aux = problem.objective(x)
+    if lift is not None:
+        duals = tree.scale(separable.dual_unit(lift, problem.f(x)[0]), duals)
     objective += terms.value(x)
     changes: dict[str, Any] = {"x": x, "objective": objective, "aux": aux, "duals": duals}
     return SolutionWithDuals(**vars(solution) | changes)
@@ -63,13 +76,12 @@ def _concluded(
 
 def _solve(
     posed: Posed, own: PosedTerms, max_iter: Array, trace_length: int | None, progress: bool
-) -> tuple[Solution, routes.Hints, Vector]:
+) -> tuple[Solution, routes.Hints, tuple[Vector, Vector]]:
     settings = posed.settings(max_iter=max_iter, trace_length=trace_length, progress=progress)
     problem, x0 = posed.problem, posed.x0
     metric = metric_for(posed.options.precondition, problem, x0)
     settings = settings._replace(valid=settings.valid & own.valid(), metric=metric)
-    outcome, duals, weights = route.minimise(problem, own.terms, x0, own.duals, settings)
-    solution = _concluded(
-        routes.conclude(problem, outcome), problem, own.terms, outcome.x, duals.leaves
-    )
-    return solution, routes.Hints.of(outcome), weights
+    outcome = route.minimise(problem, posed.loss, own.terms, x0, own.duals, settings)
+    solution, duals = routes.conclude(problem, outcome), outcome.multipliers[0].leaves
+    solution = _concluded(solution, problem, own.terms, outcome.x, duals, outcome.lift)
+    return solution, routes.Hints.of(outcome), outcome.multipliers

@@ -1,6 +1,5 @@
 """Which way a loss goes: by Newton steps on a working set, or by the default route."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -90,10 +89,10 @@ class _General(NamedTuple):
             )
         x = centring.to(x)
         if centring.means is None or tol is None:
-            solve: tail.Solve = _by_default_route
-            if tail.applies(model, problem.prox, inner):
-                solve = functools.partial(tail.minimise, solve)
-            found = solve(model, problem.prox, x, inner, None)[0]
+            if tail.applies(model.loss, problem.prox, inner):
+                found = tail.InProx(model, problem.prox, _by_default_route).minimise(x, inner)[0]
+            else:
+                found = _by_default_route(model, problem.prox, x, inner, None)[0]
             if centring.means is None and found.lift is None:
                 return found._replace(predictions=None), None
             return certified(model, centring, problem, found, None), None
@@ -148,7 +147,7 @@ class _Fast(NamedTuple):
         self, problem: Problem, _: PyTree, settings: Settings, memory: tuple[Point, WorkingSet]
     ) -> tuple[Outcome, Any]:
         model, prox, (point, working) = self.model, problem.prox, memory
-        if not tail.applies(model, prox, settings):
+        if not tail.applies(model.loss, prox, settings):
             return self._steps(model, prox, point, settings, working)
 
         def stage(own: Model, prox: Blocks, x: PyTree, *rest: Any) -> tuple[Outcome, WorkingSet]:
@@ -157,7 +156,7 @@ class _Fast(NamedTuple):
             return found, memory[1]
 
         x = model.unflatten(point.x)
-        found, working = tail.minimise(stage, model, prox, x, settings, working)
+        found, working = tail.InProx(model, prox, stage).minimise(x, settings, working)
         point = Point.at(model, model.flatten(found.x), jnp.asarray(found.predictions))
         return found, (point, working)
 

@@ -7,7 +7,7 @@ Taking the same amount off every margin multiplies the loss by a constant, which
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,13 +19,13 @@ from adasafe._linear.model import Model
 from adasafe._method import driver, flight, stopping
 from adasafe._method.driver import Outcome, Settings
 from adasafe._method.problem import Blocks
-from adasafe._method.stopping import CONVERGED, NONFINITE, SETTLED, STALLED
-from adasafe.losses._base import Lift
+from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
+from adasafe.losses._base import Lift, Loss
 
 Solve = Callable[[Model, Blocks, PyTree, Settings, Any], tuple[Outcome, Any]]
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
     x: PyTree  # its start
     lift: Lift
     is_rising: Array  # whether it doubles the set of the last
@@ -40,43 +40,77 @@ class _Review(NamedTuple):
     foretold: Array
 
 
-def applies(model: Model, prox: Blocks, settings: Settings) -> bool:
-    return model.loss.has_tail and prox.may_bound and settings.tol is None
+class Scheme(Protocol):
+    """What depends on how the set is given. Points are in the units of their stage."""
+
+    def solve(self, stage: Stage, settings: Settings, memory: Any) -> tuple[Outcome, Any]:
+        """With the predictions too."""
+
+    def is_lost(self, lift: Lift, x: PyTree, z: Array) -> Array:
+        """Whether the loss has fallen too far at x to solve on from there."""
+
+    def shrinking(self, lift: Lift, found: Outcome) -> tuple[Array, Array]:
+        """Whether the set lets every margin grow; and the predictions where it bars the way."""
+
+
+class InProx(NamedTuple):
+    model: Model
+    prox: Blocks
+    inner: Solve
+
+    def minimise(self, x: PyTree, settings: Settings, memory: Any = None) -> tuple[Outcome, Any]:
+        start = driver.blank_outcome(x, settings)
+        return minimise(self, self.model, self.prox, start, settings, memory)
+
+    def solve(self, stage: Stage, settings: Settings, memory: Any) -> tuple[Outcome, Any]:
+        return self.inner(*_posed(self.model, self.prox, stage.lift), stage.x, settings, memory)
+
+    def is_lost(self, lift: Lift, x: PyTree, z: Array) -> Array:
+        return has_vanished(self.model, self.prox, lift, x, z)
+
+    def shrinking(self, lift: Lift, found: Outcome) -> tuple[Array, Array]:
+        model, x = self.model, Vector(found.x)
+        parts = flight.parts_far_along(_posed(model, self.prox, lift)[1], x)
+        fixed, growing = (model.predict(model.flatten(part.leaves)) for part in parts)
+        return model.loss.with_fields(offset=None).least_margin(growing) > 0, fixed
+
+
+def applies(loss: Loss, prox: Blocks, settings: Settings) -> bool:
+    return loss.has_tail and prox.may_bound and settings.tol is None
 
 
 def minimise(
-    solve: Solve, model: Model, prox: Blocks, x: PyTree, settings: Settings, memory: Any
+    scheme: Scheme, model: Model, prox: Blocks, start: Outcome, settings: Settings, memory: Any
 ) -> tuple[Outcome, Any]:
-    """The best of the stages. `solve` minimises one, and gives its predictions too."""
+    """The best of the stages, from a blank outcome."""
 
-    def run(carry: tuple[Array, _Stage, Outcome, Any]) -> tuple[Array, _Stage, Outcome, Any]:
+    def run(carry: tuple[Array, Stage, Outcome, Any]) -> tuple[Array, Stage, Outcome, Any]:
         is_due, stage, best, memory = carry
-        own, shrunk = _posed(model, prox, stage.lift)
 
         def is_lost(x: PyTree, z: Array | None = None) -> Array:
-            z = own.predict(own.flatten(x)) if z is None else z
-            return ~stage.is_rising & _has_vanished(own, shrunk, x, z)
+            z = model.predict(model.flatten(x)) if z is None else z
+            return ~stage.is_rising & scheme.is_lost(stage.lift, x, z)
 
         is_first, left = best.num_iter == 0, is_due * (settings.max_iter - best.num_iter)
         # More digits of a solution are worth as many steps again.
         left = jnp.where(best.status == CONVERGED, jnp.minimum(left, best.num_iter), left)
         options = settings._replace(max_iter=left, leads_in=is_first, gives_up=is_lost)
-        found, memory = solve(own, shrunk, stage.x, options, memory)
+        found, memory = scheme.solve(stage, options, memory)
         ends_lost = is_lost(found.x, found.predictions) & (left > 0)
-        review = _review(own, stage, found, best.status, ends_lost)
+        review = _review(_posed(model, prox, stage.lift)[0], stage, found, best.status, ends_lost)
         best = _joined(model, best, _restored(found, stage.lift), review.is_best | is_first)
         has_fled, stage = sharding.apply_if(
             review.goes_on,
-            lambda last: _next(model, prox, last[1].lift, found, review),
+            lambda last: _next(scheme, model, prox, last[1].lift, found, review),
             (jnp.array(False), stage),
         )
         best = best._replace(status=jnp.where(has_fled, NONFINITE, review.status))
         return review.goes_on & ~has_fled, stage, best, memory
 
-    none = Lift(*(jnp.full((), value, model.norms.dtype) for value in (1, 0, 1)))
-    blank = driver.blank_outcome(x, settings)._replace(predictions=model.predict(0 * model.norms))
-    first = _Stage(x, none, jnp.array(False), none.scale + jnp.inf)
-    carry = jnp.array(True), first, blank._replace(lift=none), memory
+    none = Lift.none(model.norms.dtype)
+    blank = start._replace(predictions=model.predict(0 * model.norms), lift=none)
+    first = Stage(start.x, none, jnp.array(False), none.scale + jnp.inf)
+    carry = jnp.array(True), first, blank, memory
     return sharding.while_loop(lambda carry: carry[0], run, carry)[2:]
 
 
@@ -85,14 +119,15 @@ def _posed(model: Model, prox: Blocks, lift: Lift) -> tuple[Model, Blocks]:
     return model._replace(loss=loss), prox.shrunk(lift.scale).with_strength(lift.firmness)
 
 
-def _has_vanished(model: Model, prox: Blocks, x: PyTree, z: Array) -> Array:
+def has_vanished(model: Model, prox: Blocks, lift: Lift, x: PyTree, z: Array) -> Array:
     """Whether the loss has, where no penalty is left to balance it."""
+    model, prox = _posed(model, prox, lift)
     margin, eps = model.loss.least_margin(z), tree.epsilon(x)
     pulls = jnp.abs(model.flatten(prox.excess(x))) * jnp.sqrt(model.norms)
     return (margin > -math.log(eps)) & (margin < jnp.inf) & jnp.all(pulls <= eps)
 
 
-def _review(model: Model, stage: _Stage, found: Outcome, before: Array, is_lost: Array) -> _Review:
+def _review(model: Model, stage: Stage, found: Outcome, before: Array, is_lost: Array) -> _Review:
     """A stage is judged as a Newton step is: all later ones would move x about as far again."""
     x, z, lift = model.flatten(found.x), jnp.asarray(found.predictions), stage.lift
     accuracy, is_whole, was_solved = stopping.accuracy(x), lift.scale == 1, before == CONVERGED
@@ -125,14 +160,20 @@ def _peak(z: Array) -> Array:
 
 
 def _next(
-    model: Model, prox: Blocks, last: Lift, found: Outcome, review: _Review
-) -> tuple[Array, _Stage]:
+    scheme: Scheme, model: Model, prox: Blocks, last: Lift, found: Outcome, review: _Review
+) -> tuple[Array, Stage]:
     """Whether there is no minimiser to look for, and the next stage."""
+
+    def shrink(_: Any) -> tuple[Array, Array]:
+        has_fled, z = scheme.shrinking(last, found)
+        loss = _posed(model, prox, last)[0].loss
+        reach = jnp.maximum(*(_peak(loss.shifted(v)) for v in (z, jnp.asarray(found.predictions))))
+        # A power of two, so that x stays on the edge of the set.
+        return has_fled, jnp.ldexp(jnp.ones_like(reach), -jnp.frexp(reach)[1])
+
     x, doubling = found.x, (jnp.array(False), jnp.full_like(last.scale, 2))
     has_fled, factor = sharding.apply_if(
-        review.shrinks,
-        lambda _: _shrinking(*_posed(model, prox, last), found),
-        sharding.vary_like(doubling, found),
+        review.shrinks, shrink, sharding.vary_like(doubling, found)
     )
     # A loss that has vanished cannot move x against a penalty.
     firmness = jnp.full_like(factor, flight.horizon(x) ** 1.25)
@@ -142,20 +183,7 @@ def _next(
     # What is left of the least margin makes the terms exponentials to half their digits.
     margin = own.loss.least_margin(model.predict(model.flatten(start)))
     lift = lift._replace(shift=jnp.maximum(margin + math.log(tree.epsilon(x)) / 2, 0))
-    return has_fled, _Stage(start, lift, ~review.shrinks, review.foretold)
-
-
-def _shrinking(model: Model, prox: Blocks, found: Outcome) -> tuple[Array, Array]:
-    """Whether the set lets every margin grow, and the factor at which it adds about 1 to them."""
-    # Far along the ray through x, the projection is a fixed part plus one that grows.
-    (near, _), (far, unit) = (flight.far_along(prox, Vector(found.x), share) for share in (0.5, 1))
-    x, near, growth = map(model.flatten, (found.x, near.leaves, (far - near).leaves))
-    grows = jnp.abs(growth * unit) > SETTLED * jnp.abs(x)
-    gain = model.loss.with_fields(offset=None).least_margin(model.predict(grows * growth))
-    predictions = model.predict(~grows * near), jnp.asarray(found.predictions)
-    reach = _peak(jnp.stack([model.loss.shifted(z) for z in predictions]))
-    # A power of two, so that x stays on the edge of the set.
-    return gain > 0, jnp.ldexp(jnp.ones_like(reach), -jnp.frexp(reach)[1])
+    return has_fled, Stage(start, lift, ~review.shrinks, review.foretold)
 
 
 def _restored(found: Outcome, lift: Lift) -> Outcome:

@@ -57,11 +57,9 @@ def _run(plan: Plan, run: Run, guard: Callable[[Run], Run], bar: progress.Bar | 
     detour = Detour(plan, tied_parts(plan.curvature.problem.prox, run.anchor.x.leaves))
 
     def running(journey: Journey) -> Array:
-        going, gives_up = plan.is_running(journey.run), plan.settings.gives_up
-        if gives_up is None:
-            return going
         state = journey.run.state
-        return going & ~((state.num_iter > 0) & gives_up(state.iterate.point.x))
+        is_over = plan.settings.has_given_up(state.iterate.point.x, state.num_iter)
+        return plan.is_running(journey.run) & ~is_over
 
     def turn(journey: Journey) -> Journey:
         run, rounds = detour.turn(journey)

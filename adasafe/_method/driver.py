@@ -70,7 +70,11 @@ class Settings(NamedTuple):
     trace_length: int | None = None
     progress: bool = False
     leads_in: Array | bool = True  # whether a batch begins with first-order steps
-    gives_up: Callable[[PyTree], Array] | None = None  # whether the default route is to stop at x
+    longest_guess: Array | None = None  # of a first stepsize
+    gives_up: Callable[[PyTree], Array] | None = None  # whether to stop at x, after a first step
+
+    def has_given_up(self, x: PyTree, num_iter: Array) -> Array:
+        return jnp.array(False) if self.gives_up is None else (num_iter > 0) & self.gives_up(x)
 
 
 class Outcome(NamedTuple):
@@ -88,6 +92,7 @@ class Outcome(NamedTuple):
     anchor: Anchor | None = None  # where the route knows a finer subgradient than −∇f(x)
     predictions: Array | None = None  # of a linear model, until they are certified
     lift: Any = None  # of its loss, where the derivatives of that may have underflowed
+    multipliers: Any = None  # of the terms: the duals and their weights
 
 
 class Route(NamedTuple):
@@ -101,6 +106,9 @@ class Route(NamedTuple):
 
 def begin(point: Point, settings: Settings) -> State:
     iterate = iteration.start(point, settings.rule, settings.initial_stepsize, settings.metric)
+    if settings.longest_guess is not None:
+        guess = jnp.minimum(iterate.stepsize, settings.longest_guess)
+        iterate = iterate._replace(stepsize=guess, next_stepsize=guess)
     monitor = stopping.watch(iterate, settings.tol, settings.valid)
     trace = blank_trace(settings.trace_length, point.x)
     return State(iterate, monitor, jnp.ones((), jnp.int32), trace)

@@ -42,11 +42,7 @@ def checked(problem: Problem, run: Run, start_value: Array, is_last: bool) -> Ar
     fading = suspect & _fade(rises, value, anchor)
     is_open = is_free & lets_grow(problem.prox, anchor.x, anchor.stepsizes)
     flees = (fading & is_open) | (slopes & (rises[1] + of_g < steep))
-    # A gradient that has rounded to zero passes the Newton test, whatever f has left to lose.
-    behind, ahead = rises[0], -rises[1]
-    falls = (NOISE_ULPS * eps * behind < ahead) & (ahead <= value) & (value < eps**0.25 * behind)
-    jumps = _has_vanished(value, rises, anchor) & _ends_in_a_jump(rises, anchor)
-    hidden = fading | ((falls | jumps) & (is_free | slopes))
+    hidden = fading | (_hides_a_fall(rises, value, anchor) & (is_free | slopes))
     status = jnp.where(hidden & (status == CONVERGED), STALLED, status)
     return jnp.where(flees, NONFINITE, status)
 
@@ -59,6 +55,13 @@ def fades(rise: Callable[[Array], Array], value: Array, wanted: Array, anchor: A
     """
     suspect = wanted & (anchor.subgradient @ anchor.x <= 0)
     return _fade(_rises(rise, value, suspect, jnp.array(False), anchor), value, anchor)
+
+
+def falls_unseen(problem: Problem, point: Point, anchor: Anchor, suspect: Array) -> Array:
+    """Whether f fades along the ray through x, or rounding hides that it falls there."""
+    value, no = point.value, jnp.array(False)
+    rises = _rises(_rise(problem, point, anchor.x, no), value, suspect, no, anchor)
+    return suspect & (_fade(rises, value, anchor) | _hides_a_fall(rises, value, anchor))
 
 
 def is_adrift(problem: Problem, point: Point, anchor: Anchor, status: Array) -> Array:
@@ -82,17 +85,25 @@ def least_with_a_square(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny) ** 0.5
 
 
-def far_along(prox: Blocks, x: Vector, share: float = 1.0) -> tuple[Vector, Array]:
+def lets_grow(prox: Blocks, x: Vector, stepsizes: Vector) -> Array:
+    """Whether g leaves the ray through x open."""
+    there, unit = _far_along(prox, x, 1)
+    return (there * unit - x).dual_norm(stepsizes) <= SETTLED * x.dual_norm(stepsizes)
+
+
+def parts_far_along(prox: Blocks, x: Vector) -> tuple[Vector, Vector]:
+    """The projection of t·x, for a large t, is a fixed part plus t times another."""
+    (near, _), (far, unit) = _far_along(prox, x, 0.5), _far_along(prox, x, 1)
+    rate = (far - near) * (2 * unit)
+    grows = rate.map(lambda rate, x: jnp.abs(rate) > 2 * SETTLED * jnp.abs(x), x)
+    return near * grows.map(jnp.logical_not), rate * grows
+
+
+def _far_along(prox: Blocks, x: Vector, share: float) -> tuple[Vector, Array]:
     """The point of g's domain nearest to x / unit, which is close to the horizon; and that unit."""
     far = share * horizon(x) / FARTHEST
     size = jnp.maximum(tree.norm(x), 1 / far)
     return Vector(prox((x / size * far).leaves, tree.epsilon(x) ** 2)), size / far
-
-
-def lets_grow(prox: Blocks, x: Vector, stepsizes: Vector) -> Array:
-    """Whether g leaves the ray through x open."""
-    there, unit = far_along(prox, x)
-    return (there * unit - x).dual_norm(stepsizes) <= SETTLED * x.dual_norm(stepsizes)
 
 
 def _slips(problem: Problem, point: Point) -> Array:
@@ -161,6 +172,13 @@ def _fade(rises: Array, value: Array, anchor: Anchor) -> Array:
     explains_the_end = left[-1] < 10 * tree.epsilon(anchor.x) * left[0] * later**2
     is_exponential = (rises[1] <= 0) & (left[1] >= 0) & (later > 6) & (later < 1.4 * earlier)
     return _has_vanished(value, rises, anchor) & is_exponential & explains_the_end
+
+
+def _hides_a_fall(rises: Array, value: Array, anchor: Anchor) -> Array:
+    """A gradient that has rounded to zero passes the Newton test, whatever f has left to lose."""
+    behind, ahead, eps = rises[0], -rises[1], tree.epsilon(anchor.x)
+    falls = (NOISE_ULPS * eps * behind < ahead) & (ahead <= value) & (value < eps**0.25 * behind)
+    return falls | (_has_vanished(value, rises, anchor) & _ends_in_a_jump(rises, anchor))
 
 
 def _ends_in_a_jump(rises: Array, anchor: Anchor) -> Array:

@@ -106,6 +106,10 @@ class Blocks(Prox):
         return any(part.is_set and not part.is_homogeneous for part in self._proxes)
 
     @property
+    def has_penalty(self) -> bool:
+        return any(map(_is_penalty, self._proxes))
+
+    @property
     def is_known_to_be_simple(self) -> bool:
         """Convex, separable and built in; a user's prox may not be convex, and not say so."""
         captured = any(isinstance(node, Program) for node in tree.subtrees(self))

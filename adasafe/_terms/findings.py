@@ -7,7 +7,9 @@ from jax import Array
 
 from adasafe._jax import tree
 from adasafe._jax.vector import Vector
-from adasafe._method import stopping
+from adasafe._method import flight, stopping
+from adasafe._method.face import Anchor
+from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
 from adasafe._terms.lagrangian import Gap, Lagrangian, Split
 
 NOISE_ULPS = 8
@@ -62,3 +64,22 @@ def examine(lagrangian: Lagrangian, x: Vector, units: Vector) -> Findings:
         hopeless=jnp.all(violations <= 2 * rounding) & (gap > 5 * allowed) & ~vanishes,
         may_grow=(100 * fog <= accuracy.gap * height) | ~feasible,
     )
+
+
+def is_adrift(lagrangian: Lagrangian, anchor: Anchor, is_doubted: Array) -> Array:
+    """Whether f has faded at x until its square underflows, or the duals no longer balance it."""
+    problem, terms, duals, _ = lagrangian
+    point = problem.evaluate(anchor.x.leaves)
+    size = jnp.abs(point.value)
+    slack, unit = terms.slack(point, anchor.subgradient, duals), tree.ratio(1, size)
+    is_balanced = tree.norm(slack * unit) < tree.norm(Vector(point.grad) * unit) / 2
+    suspect = (size < flight.least_with_a_square(size)) | (is_doubted & ~is_balanced)
+    return flight.falls_unseen(problem, point, anchor, suspect)
+
+
+def checked(lagrangian: Lagrangian, anchor: Anchor, status: Array) -> Array:
+    """A round sees neither an f that has faded beneath the rounding of h, nor a bound far ahead."""
+    terms = lagrangian.terms
+    is_open = flight.lets_grow(terms.h, terms.image(anchor.x.leaves), 1 / lagrangian.weights)
+    is_doubted = (status == CONVERGED) | ((status == NONFINITE) & ~is_open)
+    return jnp.where(is_doubted & is_adrift(lagrangian, anchor, is_doubted), STALLED, status)

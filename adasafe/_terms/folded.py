@@ -53,9 +53,12 @@ def _folded(curvature: Curvature, terms: Terms) -> tuple[Curvature, Terms, Calla
         answer = Answer(x, subgradient, split, _parted(found.weights)[0], residual)
         return leg._replace(answer=answer, first_weights=_parted(leg.first_weights)[0])
 
-    smooth = curvature.without_g()
-    h = Blocks((*terms.h.parts, problem.prox.parts))
-    return smooth, Terms(Partial(_with_x, terms), Partial(_plus_last, terms), h), unfolded
+    return curvature.without_g(), with_g(terms, problem.prox), unfolded
+
+
+def with_g(terms: Terms, g: Blocks) -> Terms:
+    h = Blocks((*terms.h.parts, g.parts))
+    return Terms(Partial(_with_x, terms), Partial(_plus_last, terms), h)
 
 
 def _with_x(terms: Terms, x: PyTree) -> PyTree:

@@ -52,9 +52,13 @@ class Terms(NamedTuple):
 
         return split
 
+    def slack(self, point: Point, subgradient: Vector, duals: Vector) -> Vector:
+        """What is left of ∇f once g and the terms have balanced it."""
+        return Vector(point.grad) + subgradient + Vector(self.adjoint(duals.leaves, point.x))
+
     def residual(self, point: Point, subgradient: Vector, split: Split) -> Array:
         """Of stationarity and feasibility together, for a subgradient of g."""
-        slack = Vector(point.grad) + subgradient + Vector(self.adjoint(split.duals.leaves, point.x))
+        slack = self.slack(point, subgradient, split.duals)
         sums = tree.totals({"square": tree.products(slack, slack), "l1": slack.map(jnp.abs)})
         length = norm_bound(sums["square"], sums["l1"], tree.epsilon(slack))
         return jnp.hypot(length, tree.norm(split.violation))

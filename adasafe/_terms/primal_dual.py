@@ -110,6 +110,7 @@ class Iteration(NamedTuple):
     def _is_running(self, state: State) -> Array:
         stalled = state.num_iter > 2 * state.least_at + 20 * BURST
         failed = (state.failures > MAX_FAILURES) | _has_diverged(state)
+        failed |= self.settings.has_given_up(state.answer.x.leaves, state.num_iter)
         has_time = state.num_iter <= self.settings.max_iter - BURST
         return self.settings.valid & ~(state.solved | stalled | failed) & has_time
 

@@ -14,7 +14,7 @@ from adasafe._jax.vector import Vector
 from adasafe._method import accelerate, default_route, driver, stopping
 from adasafe._method.driver import Outcome, Settings
 from adasafe._method.stopping import CONVERGED, INFEASIBLE, NONFINITE, RUNNING, STALLED
-from adasafe._terms.findings import examine
+from adasafe._terms.findings import checked, examine
 from adasafe._terms.lagrangian import Lagrangian
 
 CONTRACTION = 0.3  # of a term's violation in a round; at any less its weights grow
@@ -31,10 +31,8 @@ class _Round(NamedTuple):
     frozen: Array  # and that left them as they were
 
 
-def finish(
-    start: Lagrangian, outcome: Outcome, verdict: Array, settings: Settings
-) -> tuple[Outcome, Vector, Vector]:
-    """The outcome, the duals and the weights. Nothing changes unless `outcome` is still running.
+def finish(start: Lagrangian, outcome: Outcome, verdict: Array, settings: Settings) -> Outcome:
+    """With its multipliers. Nothing else changes unless `outcome` is still running.
 
     `verdict` is that of the leg that led here, and may leave no need for a round.
     """
@@ -42,6 +40,7 @@ def finish(
 
     def running(now: _Round) -> Array:
         spent = now.outcome.num_grad.astype(jnp.float32) > budget + 1000
+        spent |= settings.has_given_up(now.outcome.x, now.outcome.num_iter)
         return (now.outcome.status == RUNNING) & (now.outcome.num_iter < settings.max_iter) & ~spent
 
     zero = jnp.zeros((), jnp.int32)
@@ -55,7 +54,16 @@ def finish(
     status = jnp.where(outcome.status == RUNNING, status, outcome.status)
     outcome = outcome._replace(status=status.astype(jnp.int32))
     first = _Round(outcome, start.duals, start.weights, unknown, zero, zero)
-    return sharding.while_loop(running, lambda now: _round(start, now, settings), first)[:3]
+    last = sharding.while_loop(running, lambda now: _round(start, now, settings), first)
+    outcome, multipliers = last.outcome, (last.duals, last.weights)
+    if settings.tol is None:
+        assert outcome.anchor is not None
+        end, anchor = (
+            Lagrangian(*start[:2], *multipliers),
+            outcome.anchor._replace(x=Vector(outcome.x)),
+        )
+        outcome = outcome._replace(status=checked(end, anchor, outcome.status))
+    return outcome._replace(multipliers=multipliers)
 
 
 def _round(start: Lagrangian, old: _Round, settings: Settings) -> _Round:

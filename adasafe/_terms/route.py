@@ -16,10 +16,11 @@ from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
 from adasafe._method.stopping import CONVERGED, NONFINITE, RUNNING
-from adasafe._terms import folded, metrics, rounds
+from adasafe._terms import folded, metrics, rounds, separable
 from adasafe._terms.lagrangian import Lagrangian, Terms
 from adasafe._terms.leg import Leg
 from adasafe._terms.primal_dual import Iteration, Pair
+from adasafe.losses._base import Loss
 
 # A dense metric costs a product for each unknown, and then undoes any conditioning of f and L.
 DENSE_AT_ONCE, DENSE_AT_MOST = 256, 1024
@@ -35,26 +36,30 @@ class _Progress(NamedTuple):
 
 
 def minimise(
-    problem: Problem, terms: Terms, x: PyTree, duals: PyTree, settings: Settings
-) -> tuple[Outcome, Vector, Vector]:
-    """Also returns the duals, and the weights of a Lagrangian to differentiate."""
+    problem: Problem, loss: Loss | None, terms: Terms, x: PyTree, duals: PyTree, settings: Settings
+) -> Outcome:
+    """Its multipliers are those of a Lagrangian to differentiate."""
     point = problem.evaluate(x)
     sizes = point.value + tree.norm(point.grad) + tree.norm(terms.image(x) + Vector(duals))
     settings = settings._replace(valid=settings.valid & jnp.isfinite(sizes))
+    stages = separable.Stages.of(loss, problem.prox, terms, x, settings)
 
-    def finish(now: _Progress) -> tuple[Outcome, Vector, Vector]:
+    def finish(now: _Progress) -> Outcome:
         # The iteration can leave f's domain; the rounds cannot start outside it.
         is_inside = jnp.isfinite(problem.f(now.outcome.x)[0])
         outcome = now.outcome._replace(x=tree.where(is_inside, now.outcome.x, x))
         lagrangian = Lagrangian(problem, terms, now.duals, now.weights)
-        return rounds.finish(lagrangian, outcome, now.verdict, settings)
+        found = (stages or rounds).finish(lagrangian, outcome, now.verdict, settings)
+        (duals, weights), firm = found.multipliers, now.weights * now.firming
+        firm = firm if found.lift is None else firm * ~found.lift.is_on
+        return found._replace(multipliers=(duals, weights.map(jnp.maximum, firm)))
 
-    near = _approach(Curvature.of(problem, x), terms, point, Vector(duals), settings)
-    outcome, duals, weights = loop.in_turn_on_cpu(finish, near)
+    first = settings._replace(gives_up=stages and stages.is_lost_unlifted)
+    near = _approach(Curvature.of(problem, x), terms, point, Vector(duals), first)
+    outcome = loop.in_turn_on_cpu(finish, near)
     accepted = jnp.where(outcome.status == CONVERGED, outcome.residual, 0)
     tol = tree.like(accepted if settings.tol is None else settings.tol, accepted)
-    weights = weights.map(jnp.maximum, near.weights * near.firming)
-    return outcome._replace(tol=tol), duals, weights
+    return outcome._replace(tol=tol)
 
 
 def _approach(

@@ -272,6 +272,14 @@ class Lift(NamedTuple):
     shift: Array  # off the margins
     firmness: Array  # the factor on the penalties, in place of a gain that may overflow
 
+    @classmethod
+    def none(cls, dtype: np.dtype) -> "Lift":
+        return cls(*(jnp.full((), value, dtype) for value in (1, 0, 1)))
+
+    @property
+    def is_on(self) -> Array:
+        return self.firmness > 1
+
     @property
     def gain(self) -> Array:
         """The factor on the loss."""
