@@ -111,6 +111,17 @@ def test_a_path_keeps_a_penalised_intercept_at_zero():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("as_term", [False, True])
+def test_a_strength_of_zero_leaves_the_intercept_free(as_term):
+    loss, terms = losses.Logistic(X, Y, intercept=True), [adasafe.Term(BOX, lambda x: x[0])]
+    g = None if as_term else BOX, prox.L1(0.0)
+    sol = adasafe.solve(loss, (ORIGIN, 0.0), g, terms=terms * as_term)
+    bounds = np.r_[np.full(20, BOUND), np.inf]
+    expected = widest_margin(np.c_[SIGNED, np.where(Y, 1, -1)], -bounds, bounds)
+    assert_allclose(np.r_[sol.x[0], sol.x[1]], expected, atol=4e-4 * BOUND)
+
+
+@pytest.mark.slow
 def test_there_is_no_minimiser_just_where_the_unbounded_columns_separate_the_rows():
     bounds = np.r_[1e4, np.full(19, np.inf)]
     fit = lambda y: adasafe.solve(losses.Logistic(X, y), ORIGIN, prox.Box(-bounds, bounds))
@@ -341,6 +352,23 @@ def test_a_bound_that_a_failed_solve_has_not_reached_has_no_derivative(options):
 
     for mode in (jax.jacfwd, jax.jacrev):
         assert np.isnan(jax.jit(mode(fit))(1e4)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_term", [False, True])
+def test_a_given_tol_is_not_met_by_the_underflow_of_a_square(as_term):
+    within = {"terms": [adasafe.Term(BOX)]} if as_term else {"prox": BOX}
+    sol = adasafe.solve(lambda w: jnp.sum(jnp.exp(-w)), jnp.zeros(2), tol=1e-30, **within)
+    assert np.linalg.norm(np.exp(-np.asarray(sol.x, float))) <= sol.residual <= 1e-30
+
+
+@pytest.mark.slow
+def test_a_failed_solve_has_no_derivative_in_data_that_f_has_lost_sight_of():
+    def fit(rate):
+        f = lambda w: jnp.sum(jnp.exp(-rate * w))
+        return adasafe.solve(f, jnp.full(2, 200.0), BOX, max_iter=0).x
+
+    assert np.isnan(jax.jit(jax.jacfwd(fit))(1.0)).all()
 
 
 @pytest.mark.slow

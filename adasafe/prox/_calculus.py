@@ -74,7 +74,12 @@ class Scaled(_Derived):
     def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
         v = as_floats(v)
         factor = scalar("factor", self.factor, v)
-        return self.prox(v, jax.tree.map(lambda step: factor * tree.like(step, factor), stepsize))
+
+        def scaled(step: ArrayLike) -> Array:
+            """Finite, as it may meet a strength of zero."""
+            return jnp.minimum(factor * tree.like(step, factor), jnp.finfo(factor.dtype).max)
+
+        return self.prox(v, jax.tree.map(scaled, stepsize))
 
     def value(self, x: PyTree) -> Array:
         x = as_floats(x)
