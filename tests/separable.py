@@ -1,8 +1,11 @@
 """Separable data, and independent solutions within bounds."""
 
 import numpy as np
+from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.special import log_expit, logsumexp
+
+from adasafe import Status
 
 
 def separable(seed, shape, dtype="float32"):
@@ -40,6 +43,16 @@ def widest_in_a_ball(signed):
     rows, columns = signed.shape
     shares = optimize.nnls(np.r_[signed.T, np.ones((1, rows))], np.eye(columns + 1)[-1])[0]
     return shares @ signed / np.linalg.norm(shares @ signed)
+
+
+def assert_right_or_failed(sol, slope, signed, bound):
+    """Of a fit in a box, where `slope` is the derivative of its least margin in the bound."""
+    if not sol.converged:
+        assert sol.status in (Status.STALLED, Status.MAX_ITER) and np.isnan(slope)
+        return
+    assert_allclose(sol.x, minimiser(signed, bound), atol=1e-3 * bound)
+    ends = [np.min(signed @ minimiser(signed, c * bound)) for c in (0.9999, 1.0001)]
+    assert_allclose(slope, np.diff(ends) / (2e-4 * bound), rtol=0.03)
 
 
 X, Y, SIGNED = separable(0, (200, 20))

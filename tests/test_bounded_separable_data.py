@@ -11,7 +11,16 @@ from scipy.special import expit
 import adasafe
 from adasafe import Status, losses, prox
 from adasafe._linear import newton
-from tests.separable import SIGNED, X, Y, minimiser, separable, widest_in_a_ball, widest_margin
+from tests.separable import (
+    SIGNED,
+    X,
+    Y,
+    assert_right_or_failed,
+    minimiser,
+    separable,
+    widest_in_a_ball,
+    widest_margin,
+)
 
 pytestmark = pytest.mark.usefixtures("single_precision")
 
@@ -332,12 +341,7 @@ def test_a_plain_f_gives_the_minimiser_and_its_derivative_or_says_that_it_has_no
         for bound in (0.5, 10.0, 100.0, 500.0, 2e3, 1e6):
             (_, sol), slope = fit(bound, signed.astype("float32"))
             converged += int(sol.converged)
-            if not sol.converged:
-                assert sol.status in (Status.STALLED, Status.MAX_ITER) and np.isnan(slope)
-                continue
-            assert_allclose(sol.x, minimiser(signed, bound), atol=1e-3 * bound)
-            ends = [np.min(signed @ minimiser(signed, c * bound)) for c in (0.9999, 1.0001)]
-            assert_allclose(slope, np.diff(ends) / (2e-4 * bound), rtol=0.03)
+            assert_right_or_failed(sol, slope, signed, bound)
     assert converged >= 2
 
 

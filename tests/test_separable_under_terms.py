@@ -1,5 +1,7 @@
 """Constraints on Lx give separable data a minimiser too, however far the loss has faded there."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,16 @@ from scipy.special import expit
 
 import adasafe
 from adasafe import Status, Term, losses, prox
-from tests.separable import SIGNED, X, Y, minimiser, separable, widest_in_a_ball, widest_margin
+from tests.separable import (
+    SIGNED,
+    X,
+    Y,
+    assert_right_or_failed,
+    minimiser,
+    separable,
+    widest_in_a_ball,
+    widest_margin,
+)
 
 pytestmark = [pytest.mark.usefixtures("single_precision"), pytest.mark.slow]
 
@@ -163,11 +174,19 @@ def test_a_plain_f_gives_the_minimiser_and_its_derivative_or_says_that_it_has_no
     for bound in (0.05, 3.0, 30.0, 100.0, 500.0, 1e4, 1e6):
         (_, sol), slope = fit(bound)
         converged += int(sol.converged)
-        if not sol.converged:
-            assert sol.status in (Status.STALLED, Status.MAX_ITER) and np.isnan(slope)
-            continue
-        assert_allclose(sol.x, minimiser(signed, bound), atol=1e-3 * bound)
-        ends = [np.min(signed @ minimiser(signed, c * bound)) for c in (0.999, 1.001)]
-        assert_allclose(slope, np.diff(ends) / (2e-3 * bound), rtol=0.03)
+        assert_right_or_failed(sol, slope, signed, bound)
     assert converged
     assert fit(np.inf)[0][1].status == Status.NONFINITE
+
+
+def test_a_penalty_as_a_term_does_not_make_a_fit_that_has_faded_look_solved():
+    def fit(bound):
+        terms = [Term(prox.Box(-bound, bound), lambda x: x[0]), Term(prox.L1(0.1), lambda x: x[1])]
+        sol = adasafe.solve(losses.Logistic(X, Y, intercept=True), (ORIGIN, 0.0), terms=terms)
+        return jnp.min(SIGNED @ sol.x[0]), dataclasses.replace(sol, x=sol.x[0])
+
+    fit = jax.jit(jax.value_and_grad(fit, has_aux=True))
+    for bound in (30.0, 200.0, 1e4):
+        (_, sol), slope = fit(bound)
+        assert sol.converged or bound > 30
+        assert_right_or_failed(sol, slope, SIGNED, bound)

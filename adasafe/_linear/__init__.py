@@ -10,5 +10,5 @@ working_set.py  which coordinates a step may move
 gram.py         their Hessian; sparse.py for a sparse matrix
 quadratic.py    the small dense problem that a step solves, with factor.py
 line.py         how far to take the step
-tail.py         stages of either way, where the loss underflows within a set
+tail.py         stages of either way, or of terms, where the loss underflows within a set
 """

@@ -72,7 +72,7 @@ def is_adrift(problem: Problem, point: Point, anchor: Anchor, status: Array) -> 
     value, no, stalled = point.value, jnp.array(False), status == STALLED
     suspect = (stalled | (jnp.abs(value) < least_with_a_square(value))) & _slips(problem, point)
     rises = _rises(_rise(problem, point, anchor.x, no), value, suspect, no, anchor)
-    is_level = (rises[0] > 0) & _has_vanished(value, rises, anchor) & (rises[1] <= 0)
+    is_level = _has_vanished(value, rises, anchor) & (rises[1] <= 0)
     return suspect & is_level & (stalled | _fade(rises, value, anchor))
 
 
@@ -136,7 +136,7 @@ def _rise(problem: Problem, point: Point, x: Vector, confined: Array) -> Callabl
 
 def _has_vanished(value: Array, rises: Array, anchor: Anchor) -> Array:
     """Against f near the origin, since a warm start says nothing of its scale."""
-    return jnp.abs(value) <= tree.epsilon(anchor.x) ** 0.5 * rises[0]
+    return jnp.abs(value) < tree.epsilon(anchor.x) ** 0.5 * rises[0]
 
 
 def _rises(
