@@ -58,10 +58,8 @@ def finish(start: Lagrangian, outcome: Outcome, verdict: Array, settings: Settin
     outcome, multipliers = last.outcome, (last.duals, last.weights)
     if settings.tol is None:
         assert outcome.anchor is not None
-        end, anchor = (
-            Lagrangian(*start[:2], *multipliers),
-            outcome.anchor._replace(x=Vector(outcome.x)),
-        )
+        end = start._replace(duals=last.duals, weights=last.weights)
+        anchor = outcome.anchor._replace(x=Vector(outcome.x))
         outcome = outcome._replace(status=checked(end, anchor, outcome.status))
     return outcome._replace(multipliers=multipliers)
 

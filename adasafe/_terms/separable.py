@@ -76,9 +76,8 @@ class Stages(NamedTuple):
         duals, weights = before.multipliers
         anew = duals.zeros(), Vector(self.units.leaves[:-1])
         later = tree.where(stage.is_rising, (duals, weights / 2), anew)
-        terms = self.terms._replace(h=self.terms.h.shrunk(lift.scale))
         multipliers = tree.where(lift.is_on, later, before.multipliers)
-        start = Lagrangian(self._problem(stage), terms, *multipliers)
+        start = Lagrangian(self._problem(stage), self.terms.shrunk(lift.scale), *multipliers)
         # The logarithm's gradient is bounded, so a step that throws the start away can look sound.
         guess = jnp.where(lift.is_on, 1 / tree.total(self.squares), jnp.inf)
         before = before._replace(x=stage.x, multipliers=None)
@@ -114,8 +113,7 @@ class Stages(NamedTuple):
         return barred < SETTLED * margin, z * tree.ratio(fixed.norm(self.units), barred)
 
     def _sets(self, lift: Lift) -> Terms:
-        sets = folded.with_g(self.terms, self.prox)
-        return sets._replace(h=sets.h.shrunk(lift.scale))
+        return folded.with_g(self.terms, self.prox).shrunk(lift.scale)
 
     def _problem(self, stage: tail.Stage) -> Problem:
         """A gap in the logarithm is relative already, so that starts near −1 if rounding allows."""
