@@ -146,3 +146,36 @@ def test_twin_columns_that_only_the_last_digits_tell_apart(route):
             sol = fit(A, b, x0)
             assert sol.converged
             assert_allclose(sol.x, planted, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("single_precision")
+def test_a_plain_softmax_converges_though_its_classes_can_shift_together_between_the_bounds():
+    def f(W, A, labels, module=jnp):
+        z = A @ W.reshape(20, 3)
+        z -= z.max(axis=1, keepdims=True)
+        return module.sum(module.log(module.exp(z).sum(axis=1)) - z[np.arange(200), labels])
+
+    fit = jax.jit(
+        lambda *data, b: adasafe.solve(lambda W: f(W, *data), jnp.zeros(60), prox.Box(-b, b))
+    )
+    for rng in map(np.random.default_rng, range(6)):
+        A = rng.standard_normal((200, 20)).astype("float32")
+        labels = (A @ rng.standard_normal((20, 3)) + rng.standard_normal((200, 3))).argmax(axis=1)
+        for bound in (3.0, 10.0):
+            sol, data = fit(A, labels, b=bound), (A, labels, np)
+            x, options = np.zeros(60), {"ftol": 1e-14, "maxfun": 10**6}
+            least = scipy.optimize.minimize(
+                f, x, data, bounds=[(-bound, bound)] * 60, options=options
+            )
+            assert sol.converged
+            assert f(np.float64(sol.x), *data) == pytest.approx(least.fun, rel=3e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("seed", "loss", "penalty"), [(1096733869, "huber", "box"), (1354064513, "poisson", "l1")]
+)
+def test_a_narrow_valley_does_not_pass_for_a_flat_direction(seed, loss, penalty):
+    verdict = judge(Case(seed, Kind(loss, penalty, "wide", "float32"), "plain"))
+    assert verdict.status == adasafe.Status.CONVERGED and verdict.excess < 1e-4

@@ -154,12 +154,20 @@ def step(
     # Out to the radius, a slope of the size of rounding is believed only if f confirms it.
     confirmed = (gap > accuracy.gap * height) & (jnp.abs(gain - model.gain) < 0.2 * gap)
     level = (gap <= 2 * eps * here.depth * radius + slack) & ~confirmed
-    level &= gap <= negligible  # more is worth a shorter step
-    flat = reliable & model.at_radius & (radius >= extent / 2) & level
+    level &= model.at_radius & (radius >= extent / 2) & (gap <= negligible)
+    # The rounding of x tilts the model more than that along a flat direction. Only where it leaves
+    # f's value clear can f tell that from a narrow valley.
+    is_clear = 10 * here.fog <= accuracy.gap * height
+    belied = is_clear & (gap > accuracy.gap * height) & (gain < gap / 4)
+    steepest = jnp.minimum(2 * eps * here.size, 2 * accuracy.at_worst * height / extent)
+    belied &= (model.solved | model.at_radius) & (gap <= jnp.minimum(steepest * length, negligible))
+    flat = reliable & (level | belied)
     sound = (gain >= 0.01 * jnp.maximum(model.gain, 0) - slack) & ~flat
 
     small = gap <= jnp.maximum(10 * here.fog, accuracy.gap * height)
     stuck = ~sound & ((radius <= least_radius) | ((length <= least_radius) & ~small))
+    # Along such a direction rounding alone refuses steps, which keeps the radius from growing.
+    stuck |= is_clear & ~sound & ~flat & judging & model.at_radius & (gap <= 10 * here.fog)
     idling = stuck | (judging & small & ~model.at_radius & (length >= 0.9 * old.last_length))
     idle = jnp.where(idling, old.idle + 1, jnp.where(sound & ~small, 0, old.idle))
     idle = jnp.where(flat, old.idle + stopping.STAGNANT, idle)  # another try would be the same
