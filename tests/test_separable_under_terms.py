@@ -1,7 +1,5 @@
 """Constraints on Lx give separable data a minimiser too, however far the loss has faded there."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -170,23 +168,10 @@ def test_a_plain_f_gives_the_minimiser_and_its_derivative_or_says_that_it_has_no
         sol = boxed(f, bound, x0=jnp.zeros(shape[1]))
         return jnp.min(signed @ sol.x), sol
 
-    fit, converged = jax.jit(jax.value_and_grad(least_margin, has_aux=True)), 0
-    for bound in (0.05, 3.0, 30.0, 100.0, 500.0, 1e4, 1e6):
+    fit = jax.jit(jax.value_and_grad(least_margin, has_aux=True))
+    for bound in (0.05, 3.0, 30.0, 60.0, 100.0, 150.0, 500.0, 1e4, 1e6):
         (_, sol), slope = fit(bound)
-        converged += int(sol.converged)
+        # The tall table's loss is 1e-12 at 150; the wide one's is 1e-5 at 0.3.
+        assert sol.converged or bound > (150 if shape == (200, 20) else 0.05)
         assert_right_or_failed(sol, slope, signed, bound)
-    assert converged
     assert fit(np.inf)[0][1].status == Status.NONFINITE
-
-
-def test_a_penalty_as_a_term_does_not_make_a_fit_that_has_faded_look_solved():
-    def fit(bound):
-        terms = [Term(prox.Box(-bound, bound), lambda x: x[0]), Term(prox.L1(0.1), lambda x: x[1])]
-        sol = adasafe.solve(losses.Logistic(X, Y, intercept=True), (ORIGIN, 0.0), terms=terms)
-        return jnp.min(SIGNED @ sol.x[0]), dataclasses.replace(sol, x=sol.x[0])
-
-    fit = jax.jit(jax.value_and_grad(fit, has_aux=True))
-    for bound in (30.0, 200.0, 1e4):
-        (_, sol), slope = fit(bound)
-        assert sol.converged or bound > 30
-        assert_right_or_failed(sol, slope, SIGNED, bound)

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from adasafe._api.posing import Posed
@@ -15,7 +16,7 @@ from adasafe._jax import kernel, loop, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._linear import route
-from adasafe._method import default_route, implicit, judge
+from adasafe._method import default_route, flight, implicit, judge
 from adasafe._method.driver import Outcome, Route, Settings
 from adasafe._method.face import Anchor
 from adasafe._method.precondition import metric_for
@@ -105,8 +106,11 @@ def problems_to_tie(
     return posed.problem, live
 
 
-def site_of(solution: Solution, hints: Hints, captured: Problem) -> implicit.Site:
-    return implicit.Site(captured, hints.metric, solution.stepsize, hints.anchor, solution.status)
+def site_of(
+    solution: Solution, hints: Hints, captured: Problem, is_adrift: Partial
+) -> implicit.Site:
+    known = hints.metric, solution.stepsize, hints.anchor, solution.status
+    return implicit.Site(captured, *known, is_adrift)
 
 
 def with_derivatives(
@@ -114,22 +118,25 @@ def with_derivatives(
 ) -> Solution:
     """The same solution, tied to everything that f and the prox depend on."""
     with sharding.in_mesh_of((solution, live)):
-        captured, tied = (_lifted(problem, live, hints.lift) for problem in (captured, live))
-        x = implicit.differentiable(solution.x, tied, site_of(solution, hints, captured))
-        x = held(x, live, hints.lift)
+        captured, tied = lifted(Lift.__call__, hints.lift, captured, live)
+        site = site_of(solution, hints, captured, Partial(flight.is_adrift, captured, None))
+        x = held(implicit.differentiable(solution.x, tied, site), live, hints.lift)
         objective, aux = live.objective(x)
     return dataclasses.replace(solution, x=x, objective=objective, aux=aux)
 
 
-def _lifted(problem: Problem, live: Problem, lift: Lift | None) -> Problem:
+def lifted(
+    value: Callable[[Lift, Loss, PyTree], tuple[Array, None]],
+    lift: Lift | None,
+    captured: Problem,
+    live: Problem,
+) -> tuple[Problem, ...]:
+    """Both problems as the last stage solved them, where `value` is its f in the user's x."""
     if lift is None:
-        return problem
-    f = Partial(Lift.__call__, lift, loss_of(live))
-    return Problem.of(f, problem.prox).with_strength(lift.firmness)
-
-
-def loss_of(live: Problem) -> Loss:
-    return next(node for node in tree.subtrees(live.f) if isinstance(node, Loss))
+        return captured, live
+    loss = next(node for node in tree.subtrees(live.f) if isinstance(node, Loss))
+    f = Partial(value, lift, loss)
+    return tuple(Problem.of(f, each.prox).with_strength(lift.firmness) for each in (captured, live))
 
 
 def held(x: PyTree, live: Problem, lift: Lift | None) -> PyTree:

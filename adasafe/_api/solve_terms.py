@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from adasafe._api import routes
 from adasafe._api.posing import Posed
@@ -14,9 +14,9 @@ from adasafe._jax import cache, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
+from adasafe._method import flight
 from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import RUNNING, STALLED
 from adasafe._solution import Solution, SolutionWithDuals
 from adasafe._term import Term
 from adasafe._terms import findings, implicit, route, separable
@@ -50,16 +50,14 @@ def solve(
         return solution
     (problem, live_terms), lift = live, hints.lift
     with sharding.in_mesh_of((solution, live)):
-        captured, tied = (
-            each if lift is None else separable.lifted(routes.loss_of(problem), each.prox, lift)
-            for each in (posed.problem, problem)
+        problems = routes.lifted(separable.value_in_x, lift, posed.problem, problem)
+        known, tied = (
+            Lagrangian(each, terms if lift is None else terms.firm(lift.is_on), *multipliers)
+            for each, terms in zip(problems, (own.terms, live_terms), strict=True)
         )
-        known = frozen(Lagrangian(captured, own.terms, *multipliers))
-        site = routes.site_of(solution, hints, known.smoothed())
-        is_adrift = cache.call(findings.is_adrift, known, hints.anchor, solution.status == STALLED)
-        site = site._replace(status=jnp.where(is_adrift, RUNNING, site.status))
-        lagrangian = Lagrangian(tied, live_terms, *multipliers)
-        x, duals = implicit.differentiable(solution.x, lagrangian, site)
+        is_adrift = Partial(flight.is_adrift, known.problem, Partial(findings.is_unbalanced, known))
+        site = routes.site_of(solution, hints, known.smoothed(), is_adrift)
+        x, duals = implicit.differentiable(solution.x, tied, site)
         return _concluded(solution, *live, routes.held(x, problem, lift), duals, lift)
 
 

@@ -72,6 +72,10 @@ class Vector(Node):
         """With an entry for each of ours, from a scalar, a prefix of our tree, or None for ones."""
         return self.ones() if metric is None else Vector(tree.scale(metric, self.ones().leaves))
 
+    def norms_of_parts(self, metric: "Vector") -> Array:
+        pairs = zip(self.leaves, metric.leaves, strict=True)
+        return jnp.stack([Vector(v).norm(Vector(w)) for v, w in pairs])
+
     def noise(self, seed: Any) -> "Vector":
         """Entries of either sign, between ½ and 1½ in size. `jax.random` is slow to compile."""
         structure: Any

@@ -19,7 +19,7 @@ from adasafe._linear.model import Model
 from adasafe._method import driver, flight, stopping
 from adasafe._method.driver import Outcome, Settings
 from adasafe._method.problem import Blocks
-from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
+from adasafe._method.stopping import CONVERGED, NONFINITE, RUNNING, STALLED
 from adasafe.losses._base import Lift, Loss
 
 Solve = Callable[[Model, Blocks, PyTree, Settings, Any], tuple[Outcome, Any]]
@@ -49,6 +49,9 @@ class Scheme(Protocol):
     def is_lost(self, lift: Lift, x: PyTree, z: Array) -> Array:
         """Whether the loss has fallen too far at x to solve on from there."""
 
+    def stands(self, lift: Lift, found: Outcome) -> Array:
+        """Whether the status of a stage holds although it was lost."""
+
     def shrinking(self, lift: Lift, found: Outcome) -> tuple[Array, Array]:
         """Whether the set lets every margin grow; and the predictions where it bars the way."""
 
@@ -59,14 +62,22 @@ class InProx(NamedTuple):
     inner: Solve
 
     def minimise(self, x: PyTree, settings: Settings, memory: Any = None) -> tuple[Outcome, Any]:
-        start = driver.blank_outcome(x, settings)
+        start = blank_outcome(self.model, x, settings)
         return minimise(self, self.model, self.prox, start, settings, memory)
 
     def solve(self, stage: Stage, settings: Settings, memory: Any) -> tuple[Outcome, Any]:
         return self.inner(*_posed(self.model, self.prox, stage.lift), stage.x, settings, memory)
 
     def is_lost(self, lift: Lift, x: PyTree, z: Array) -> Array:
-        return has_vanished(self.model, self.prox, lift, x, z)
+        """Once it has vanished, and no penalty is left to balance it."""
+        model, prox = _posed(self.model, self.prox, lift)
+        margin, eps = model.loss.least_margin(z), tree.epsilon(x)
+        pulls = jnp.abs(model.flatten(prox.excess(x))) * jnp.sqrt(model.norms)
+        return (margin > -math.log(eps)) & (margin < jnp.inf) & jnp.all(pulls <= eps)
+
+    def stands(self, lift: Lift, found: Outcome) -> Array:
+        height = _posed(self.model, self.prox, lift)[0].loss.total(jnp.asarray(found.predictions))
+        return (found.status == NONFINITE) | ((found.status == CONVERGED) & (height != 0))
 
     def shrinking(self, lift: Lift, found: Outcome) -> tuple[Array, Array]:
         model, x = self.model, Vector(found.x)
@@ -77,6 +88,11 @@ class InProx(NamedTuple):
 
 def applies(loss: Loss, prox: Blocks, settings: Settings) -> bool:
     return loss.has_tail and prox.may_bound and settings.tol is None
+
+
+def blank_outcome(model: Model, x: PyTree, settings: Settings) -> Outcome:
+    z, none = model.predict(0 * model.norms), Lift.none(model.norms.dtype)
+    return driver.blank_outcome(x, settings)._replace(predictions=z, lift=none)
 
 
 def minimise(
@@ -96,8 +112,10 @@ def minimise(
         left = jnp.where(best.status == CONVERGED, jnp.minimum(left, best.num_iter), left)
         options = settings._replace(max_iter=left, leads_in=is_first, gives_up=is_lost)
         found, memory = scheme.solve(stage, options, memory)
-        ends_lost = is_lost(found.x, found.predictions) & (left > 0)
-        review = _review(_posed(model, prox, stage.lift)[0], stage, found, best.status, ends_lost)
+        shrinks = is_lost(found.x, found.predictions) & ~scheme.stands(stage.lift, found)
+        found = found._replace(status=jnp.where(shrinks, RUNNING, found.status))
+        own = _posed(model, prox, stage.lift)[0]
+        review = _review(own, stage, found, best.status, shrinks & (left > 0))
         best = _joined(model, best, _restored(found, stage.lift), review.is_best | is_first)
         has_fled, stage = sharding.apply_if(
             review.goes_on,
@@ -107,10 +125,8 @@ def minimise(
         best = best._replace(status=jnp.where(has_fled, NONFINITE, review.status))
         return review.goes_on & ~has_fled, stage, best, memory
 
-    none = Lift.none(model.norms.dtype)
-    blank = start._replace(predictions=model.predict(0 * model.norms), lift=none)
-    first = Stage(start.x, none, jnp.array(False), none.scale + jnp.inf)
-    carry = jnp.array(True), first, blank, memory
+    first = Stage(start.x, start.lift, jnp.array(False), start.lift.scale + jnp.inf)
+    carry = jnp.array(True), first, start, memory
     return sharding.while_loop(lambda carry: carry[0], run, carry)[2:]
 
 
@@ -119,22 +135,12 @@ def _posed(model: Model, prox: Blocks, lift: Lift) -> tuple[Model, Blocks]:
     return model._replace(loss=loss), prox.shrunk(lift.scale).with_strength(lift.firmness)
 
 
-def has_vanished(model: Model, prox: Blocks, lift: Lift, x: PyTree, z: Array) -> Array:
-    """Whether the loss has, where no penalty is left to balance it."""
-    model, prox = _posed(model, prox, lift)
-    margin, eps = model.loss.least_margin(z), tree.epsilon(x)
-    pulls = jnp.abs(model.flatten(prox.excess(x))) * jnp.sqrt(model.norms)
-    return (margin > -math.log(eps)) & (margin < jnp.inf) & jnp.all(pulls <= eps)
-
-
-def _review(model: Model, stage: Stage, found: Outcome, before: Array, is_lost: Array) -> _Review:
+def _review(model: Model, stage: Stage, found: Outcome, before: Array, shrinks: Array) -> _Review:
     """A stage is judged as a Newton step is: all later ones would move x about as far again."""
     x, z, lift = model.flatten(found.x), jnp.asarray(found.predictions), stage.lift
     accuracy, is_whole, was_solved = stopping.accuracy(x), lift.scale == 1, before == CONVERGED
-    converged = (found.status == CONVERGED) & ~(is_lost & (model.loss.total(z) == 0))
-    shrinks = is_lost & ~converged & (found.status != NONFINITE)
     height = jnp.exp(-(model.loss.least_margin(z) + lift.shift) / lift.scale)  # of the true loss
-    counts = stopping.has_ended(found.status) & ~shrinks
+    converged, counts = found.status == CONVERGED, stopping.has_ended(found.status)
 
     move, size = (tree.norm(v * jnp.sqrt(model.norms)) for v in (x - model.flatten(stage.x), x))
     # An x that has not moved may do so yet, by enough to change the predictions by 1.
@@ -145,7 +151,7 @@ def _review(model: Model, stage: Stage, found: Outcome, before: Array, is_lost: 
     is_solved = (is_whole & converged) | (stopping.verdict(evidence, accuracy) == CONVERGED)
     is_zero = height == 0
     has_more = ~is_whole & ~(is_zero & (error <= accuracy.x)) & (tree.epsilon(z) * _peak(z) < 1)
-    unsolved = jnp.where(found.status == CONVERGED, STALLED, found.status)
+    unsolved = jnp.where(converged, STALLED, found.status)
     return _Review(
         status=jnp.where(is_solved | was_solved, CONVERGED, unsolved),
         is_best=is_solved | (counts & ~was_solved & (is_zero | is_whole)),

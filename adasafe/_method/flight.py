@@ -57,23 +57,26 @@ def fades(rise: Callable[[Array], Array], value: Array, wanted: Array, anchor: A
     return _fade(_rises(rise, value, suspect, jnp.array(False), anchor), value, anchor)
 
 
-def falls_unseen(problem: Problem, point: Point, anchor: Anchor, suspect: Array) -> Array:
-    """Whether f fades along the ray through x, or rounding hides that it falls there."""
-    value, no = point.value, jnp.array(False)
-    rises = _rises(_rise(problem, point, anchor.x, no), value, suspect, no, anchor)
-    return suspect & (_fade(rises, value, anchor) | _hides_a_fall(rises, value, anchor))
+def is_adrift(
+    problem: Problem,
+    slips: Callable[[Point, Vector], Array] | None,
+    status: Array,
+    anchor: Anchor,
+    is_doubted: Array | bool = False,
+) -> Array:
+    """Whether f has vanished at x, with more to lose, and nothing is seen to stop x there.
 
-
-def is_adrift(problem: Problem, point: Point, anchor: Anchor, status: Array) -> Array:
-    """Whether f has vanished and stays so beyond x, and g is not what stopped x there.
-
-    An f that has faded into underflow meets any `tol`, however far off the minimiser is.
+    `slips` tells the latter, where more than g could. An f that has faded into underflow meets any
+    `tol`, however far off the minimiser is, so that is doubted under any status.
     """
-    value, no, stalled = point.value, jnp.array(False), status == STALLED
-    suspect = (stalled | (jnp.abs(value) < least_with_a_square(value))) & _slips(problem, point)
+    point, no, stalled = problem.evaluate(anchor.x.leaves), jnp.array(False), status == STALLED
+    value = point.value
+    suspect = slips(point, anchor.subgradient) if slips else _slips(problem, point)
+    suspect &= is_doubted | stalled | has_underflowed(value)
     rises = _rises(_rise(problem, point, anchor.x, no), value, suspect, no, anchor)
-    is_level = _has_vanished(value, rises, anchor) & (rises[1] <= 0)
-    return suspect & is_level & (stalled | _fade(rises, value, anchor))
+    is_stranded = stalled & _has_vanished(value, rises, anchor) & (rises[1] <= 0)
+    falls = _fade(rises, value, anchor) | _hides_a_fall(rises, value, anchor)
+    return suspect & (is_stranded | falls)
 
 
 def horizon(x: PyTree) -> float:
@@ -83,6 +86,11 @@ def horizon(x: PyTree) -> float:
 
 def least_with_a_square(x: Array) -> float:
     return float(jnp.finfo(x.dtype).tiny) ** 0.5
+
+
+def has_underflowed(value: Array) -> Array:
+    """Its square, that is."""
+    return jnp.abs(value) < least_with_a_square(value)
 
 
 def lets_grow(prox: Blocks, x: Vector, stepsizes: Vector) -> Array:
@@ -118,7 +126,7 @@ def _slips(problem: Problem, point: Point) -> Array:
     stepsize = jnp.clip(tree.ratio(factor, jnp.abs(value)), eps**2, horizon(x))
     end = Vector(problem.prox((x - slope * factor).leaves, stepsize))
     is_undone = (tree.norm(end - x) < length / 10) & (factor > 0)
-    is_undone &= jnp.abs(value) > least_with_a_square(value)
+    is_undone &= ~has_underflowed(value)
     return is_idle & ~is_undone
 
 

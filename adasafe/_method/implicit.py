@@ -10,6 +10,7 @@ JΓ, H and K are symmetric, which gives the transpose. At long stepsizes JΓe is
 and its rounding would swamp it, so e is carried beside d and never added to c.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from adasafe._jax.closure import Hoisted, frozen, hoist, jvp_of_varied
 from adasafe._jax.linear_solve import linear_solve
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import flight, one_face, scaling
+from adasafe._method import one_face, scaling
 from adasafe._method.curvature import Curvature
 from adasafe._method.face import Anchor, Face
 from adasafe._method.face_system import FaceSystem
@@ -43,6 +44,7 @@ class Site(NamedTuple):
     stepsize: Array  # the solver's last
     anchor: Anchor | None  # with a finer subgradient than −∇f(x), if the solve found one
     status: Array
+    is_adrift: Callable[[Array, Anchor], Array]  # of that status and the solution
 
 
 class Equation(NamedTuple):
@@ -123,7 +125,7 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor, Array]:
     metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, solved)
     anchor = site.anchor or Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
     anchor = anchor._replace(x=x)
-    solved &= ~flight.is_adrift(site.problem, point, anchor, site.status)
+    solved &= ~site.is_adrift(site.status, anchor)
     if site.problem.prox.is_convex:
         return metric, _lengthened(curvature, metric, anchor), solved
     if site.anchor is not None:

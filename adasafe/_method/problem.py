@@ -17,7 +17,7 @@ from adasafe._method import retry
 from adasafe._method.measure import Point
 from adasafe.prox import Scaled
 from adasafe.prox._base import Prox
-from adasafe.prox._calculus import Shrunk
+from adasafe.prox._calculus import Firm, Shrunk
 from adasafe.prox._uneven import uneven
 
 
@@ -52,6 +52,9 @@ class Blocks(Prox):
 
     def with_strength(self, strength: Array) -> "Blocks":
         return Blocks(self.map(lambda part: Scaled(part, strength) if _is_penalty(part) else part))
+
+    def firm(self, is_on: Array) -> "Blocks":
+        return Blocks(self.map(lambda part: Firm(part, is_on) if _is_penalty(part) else part))
 
     def shrunk(self, scale: Array) -> "Blocks":
         return Blocks(self.map(lambda part: part and Shrunk(part, scale)))

@@ -6,10 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import tree
+from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method import flight, stopping
-from adasafe._method.face import Anchor
-from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
+from adasafe._method.driver import Outcome
+from adasafe._method.measure import Point
+from adasafe._method.problem import Problem
+from adasafe._method.stopping import NONFINITE, SETTLED, has_ended
+from adasafe._terms import easing
 from adasafe._terms.lagrangian import Gap, Lagrangian, Split
 
 NOISE_ULPS = 8
@@ -23,63 +27,65 @@ class Findings(NamedTuple):
     close: Array  # to optimal and feasible
     hopeless: Array  # the rounding of x alone leaves too large a gap
     may_grow: Array  # the weights, which magnify that rounding
+    easing: Array  # of each term's weights: below 1 where that rounding has swallowed a penalty
 
 
-def examine(lagrangian: Lagrangian, x: Vector, units: Vector) -> Findings:
+def examine(lagrangian: Lagrangian, x: Vector, units: Vector, jitter: Vector) -> Findings:
     """`units` are weights that make the rows of L comparable."""
     (problem, terms, duals, weights), eps = lagrangian, tree.epsilon(x)
     split, accuracy = lagrangian.split(x.leaves), stopping.accuracy(x)
 
     def norms(vector: Vector) -> Array:
-        pairs = zip(vector.leaves, units.leaves, strict=True)
-        return jnp.stack([tree.like(Vector(v).norm(Vector(w)), tree.norm(x)) for v, w in pairs])
+        return tree.like(vector.norms_of_parts(units), tree.norm(x))
 
-    # With random signs nothing cancels, so this is the size of what is added up in Lx.
-    summands = terms.image(x.map(jnp.multiply, x.noise(0)).leaves)
-    sizes = summands.map(jnp.abs) + split.nearest.map(jnp.abs)
-    violations, rounding = (
-        norms(split.violation),
-        eps * norms(sizes + (duals / weights).map(jnp.abs)),
-    )
-    in_noise, outside = (
-        violations <= NOISE_ULPS * rounding,
-        norms(split.image - terms.in_domain(split.image)),
-    )
+    sizes = terms.summands(x) + split.nearest.map(jnp.abs)
+    violations = norms(split.violation)
+    rounding = eps * norms(sizes + (duals / weights).map(jnp.abs))
+    # An Lx that is held at zero has no last digit of its own.
+    stirred = jnp.where(norms(split.nearest) <= rounding, norms(terms.image(jitter.leaves)), 0)
+    rounding = jnp.fmax(rounding, stirred)
+    in_noise = violations <= NOISE_ULPS * rounding
+    outside = norms(split.image - terms.in_domain(split.image))
     feasible = jnp.all(in_noise | (violations <= accuracy.x * norms(sizes)))
 
     gaps, quiet = Gap.of(terms, split), jnp.all(in_noise)
-    gap, value = (
-        jnp.where(quiet, gaps.net / 2, gaps.gross),
-        tree.like(problem.f(x.leaves)[0], gaps.net),
-    )
+    gap = jnp.where(quiet, gaps.net / 2, gaps.gross)
+    value = tree.like(problem.f(x.leaves)[0], gaps.net)
     height = stopping.height(value, gaps.penalty + problem.prox.penalty(x.leaves))
     fog, allowed = (2 * eps * sizes.norm(weights)) ** 2, accuracy.at_worst * height
     vanishes = quiet & (height <= 100 * (gaps.gross + fog))
+
+    factors = easing.for_penalties(lagrangian, split)
+    is_heard = jnp.all((factors == 1) | (terms.penalties(split.nearest) <= allowed))
     return Findings(
         split=split,
         violations=violations,
         in_noise=in_noise,
         is_outside=jnp.any((outside > NOISE_ULPS * rounding) & (outside > violations / 100)),
-        close=feasible & ((gap <= allowed) | vanishes),
+        close=feasible & is_heard & ((gap <= allowed) | vanishes),
         hopeless=jnp.all(violations <= 2 * rounding) & (gap > 5 * allowed) & ~vanishes,
         may_grow=(100 * fog <= accuracy.gap * height) | ~feasible,
+        easing=factors,
     )
 
 
-def is_adrift(lagrangian: Lagrangian, anchor: Anchor, is_doubted: Array) -> Array:
-    """Whether f has faded at x until its square underflows, or the duals no longer balance it."""
-    problem, terms, duals, _ = lagrangian
-    point = problem.evaluate(anchor.x.leaves)
-    size = jnp.abs(point.value)
-    slack, unit = terms.slack(point, anchor.subgradient, duals), tree.ratio(1, size)
-    is_balanced = tree.norm(slack * unit) < tree.norm(Vector(point.grad) * unit) / 2
-    suspect = (size < flight.least_with_a_square(size)) | (is_doubted & ~is_balanced)
-    return flight.falls_unseen(problem, point, anchor, suspect)
+def jitter(problem: Problem, x: Vector, metric: PyTree, seed: Array) -> Vector:
+    """How far each coordinate moves when the others are rounded anew."""
+    rounded = x + x.map(jnp.multiply, x.noise(seed)) * (2 * tree.epsilon(x))
+    here, there = (Vector(problem.evaluate(v.leaves).grad) for v in (x, rounded))
+    return (there - here) / x.spelled_out(metric) / 2
 
 
-def checked(lagrangian: Lagrangian, anchor: Anchor, status: Array) -> Array:
+def is_doubted(lagrangian: Lagrangian, outcome: Outcome) -> Array:
     """A round sees neither an f that has faded beneath the rounding of h, nor a bound far ahead."""
-    terms = lagrangian.terms
-    is_open = flight.lets_grow(terms.h, terms.image(anchor.x.leaves), 1 / lagrangian.weights)
-    is_doubted = (status == CONVERGED) | ((status == NONFINITE) & ~is_open)
-    return jnp.where(is_doubted & is_adrift(lagrangian, anchor, is_doubted), STALLED, status)
+    terms, status = lagrangian.terms, outcome.status
+    is_open = flight.lets_grow(terms.h, terms.image(outcome.x), 1 / lagrangian.weights)
+    return has_ended(status) | ((status == NONFINITE) & ~is_open)
+
+
+def is_unbalanced(lagrangian: Lagrangian, point: Point, subgradient: Vector) -> Array:
+    """Whether g and the duals leave a share of ∇f over."""
+    slack = lagrangian.terms.slack(point, subgradient, lagrangian.duals)
+    unit = tree.ratio(1, jnp.abs(point.value))  # so that squares are in range
+    is_balanced = tree.norm(slack * unit) < SETTLED * tree.norm(Vector(point.grad) * unit)
+    return ~is_balanced | flight.has_underflowed(point.value)

@@ -37,12 +37,24 @@ class Terms(NamedTuple):
     def image(self, x: PyTree) -> Vector:
         return Vector(self.forward(x))
 
+    def summands(self, x: Vector) -> Vector:
+        """With random signs nothing cancels, so this is the size of what is added up in Lx."""
+        return self.image(x.map(jnp.multiply, x.noise(0)).leaves).map(jnp.abs)
+
+    def penalties(self, nearest: Vector) -> Array:
+        """Of each term, at an output of its prox."""
+        pairs = zip(self.h.parts, nearest.leaves, strict=True)
+        return jnp.stack([Blocks(part).penalty(v) for part, v in pairs])
+
     def coarsen(self, weights: Vector) -> Vector:
         """The nearest that the proxes allow."""
         return self.h.coarsen(weights)
 
     def shrunk(self, scale: Array) -> "Terms":
         return self._replace(h=self.h.shrunk(scale))
+
+    def firm(self, is_on: Array) -> "Terms":
+        return self._replace(h=self.h.firm(is_on))
 
     def splitter(self, weights: Vector) -> Callable[[Vector, Vector], Split]:
         """Of an image and duals: the prox of h at Lx + y/σ, and so that of its conjugate."""

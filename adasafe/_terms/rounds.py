@@ -4,17 +4,20 @@ A round that the default route has certified leaves only a duality gap and a vio
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
+from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import accelerate, default_route, driver, stopping
+from adasafe._method import accelerate, default_route, driver, flight, stopping
 from adasafe._method.driver import Outcome, Settings
 from adasafe._method.stopping import CONVERGED, INFEASIBLE, NONFINITE, RUNNING, STALLED
-from adasafe._terms.findings import checked, examine
+from adasafe._terms import easing
+from adasafe._terms.findings import examine, is_doubted, is_unbalanced, jitter
 from adasafe._terms.lagrangian import Lagrangian
 
 CONTRACTION = 0.3  # of a term's violation in a round; at any less its weights grow
@@ -36,6 +39,26 @@ def finish(start: Lagrangian, outcome: Outcome, verdict: Array, settings: Settin
 
     `verdict` is that of the leg that led here, and may leave no need for a round.
     """
+    status = jnp.where(verdict == INFEASIBLE, INFEASIBLE, RUNNING)
+    if settings.tol is None:
+        x = Vector(outcome.x)
+        found, is_minimum = examine(start, x, start.weights, x.zeros()), verdict == CONVERGED
+        hopeless = found.hopeless | (is_minimum & jnp.all(found.in_noise))
+        status = jnp.where(hopeless & (outcome.num_iter > 0) & (status == RUNNING), STALLED, status)
+        status = jnp.where(is_minimum & found.close, CONVERGED, status)
+    status = jnp.where(outcome.status == RUNNING, status, outcome.status)
+    first = _first(outcome, status, start.duals, start.weights)
+    last = (_series_while_f_fades if settings.tol is None else _series)(start, first, settings)
+    return last.outcome._replace(multipliers=(last.duals, last.weights))
+
+
+def _first(outcome: Outcome, status: Array, duals: Vector, weights: Vector) -> _Round:
+    outcome, zero = outcome._replace(status=status.astype(jnp.int32)), jnp.zeros((), jnp.int32)
+    unknown = jnp.full(len(duals.leaves), jnp.inf, outcome.residual.dtype)
+    return _Round(outcome, duals, weights, unknown, zero, zero)
+
+
+def _series(start: Lagrangian, first: _Round, settings: Settings) -> _Round:
     budget = accelerate.PRODUCTS_PER_ITERATION * jnp.asarray(settings.max_iter, jnp.float32)
 
     def running(now: _Round) -> Array:
@@ -43,40 +66,56 @@ def finish(start: Lagrangian, outcome: Outcome, verdict: Array, settings: Settin
         spent |= settings.has_given_up(now.outcome.x, now.outcome.num_iter)
         return (now.outcome.status == RUNNING) & (now.outcome.num_iter < settings.max_iter) & ~spent
 
-    zero = jnp.zeros((), jnp.int32)
-    unknown = jnp.full(len(start.duals.leaves), jnp.inf, outcome.residual.dtype)
-    status = jnp.where(verdict == INFEASIBLE, INFEASIBLE, RUNNING)
-    if settings.tol is None:
-        found, is_minimum = examine(start, Vector(outcome.x), start.weights), verdict == CONVERGED
-        hopeless = found.hopeless | (is_minimum & jnp.all(found.in_noise))
-        status = jnp.where(hopeless & (outcome.num_iter > 0) & (status == RUNNING), STALLED, status)
-        status = jnp.where(is_minimum & found.close, CONVERGED, status)
-    status = jnp.where(outcome.status == RUNNING, status, outcome.status)
-    outcome = outcome._replace(status=status.astype(jnp.int32))
-    first = _Round(outcome, start.duals, start.weights, unknown, zero, zero)
-    last = sharding.while_loop(running, lambda now: _round(start, now, settings), first)
-    outcome, multipliers = last.outcome, (last.duals, last.weights)
-    if settings.tol is None:
+    return sharding.while_loop(running, lambda now: _round(start, now, settings), first)
+
+
+def _series_while_f_fades(start: Lagrangian, first: _Round, settings: Settings) -> _Round:
+    """One that ends adrift is followed by another with eased weights, as long as f still halves."""
+
+    def series(carry: tuple[Array, _Round, Array]) -> tuple[Array, _Round, Array]:
+        outcome, duals, weights = _series(start, carry[1], settings)[:3]
         assert outcome.anchor is not None
-        end = start._replace(duals=last.duals, weights=last.weights)
-        anchor = outcome.anchor._replace(x=Vector(outcome.x))
-        outcome = outcome._replace(status=checked(end, anchor, outcome.status))
-    return outcome._replace(multipliers=multipliers)
+        end, status = start._replace(duals=duals, weights=weights), outcome.status
+        anchor, doubt = outcome.anchor._replace(x=Vector(outcome.x)), is_doubted(end, outcome)
+        slips = partial(is_unbalanced, end)
+        is_adrift = doubt & flight.is_adrift(start.problem, slips, status, anchor, doubt)
+        point = start.problem.evaluate(outcome.x)
+        factors = easing.for_fade(end, point)
+        goes_on = is_adrift & jnp.all(factors > 0) & (point.value < carry[2] / 2)
+        status = jnp.where(goes_on, RUNNING, jnp.where(is_adrift, STALLED, status))
+        weights = _times(weights, jnp.where(goes_on, factors, 1))
+        return goes_on, _first(outcome, status, duals * ~goes_on, weights), point.value
+
+    carry = jnp.array(True), first, jnp.full_like(first.outcome.residual, jnp.inf)
+    return sharding.while_loop(lambda carry: carry[0], series, carry)[1]
+
+
+def _times(weights: Vector, factors: Array) -> Vector:
+    return Vector(tree.scale(tuple(factors), weights.leaves))
 
 
 def _round(start: Lagrangian, old: _Round, settings: Settings) -> _Round:
     lagrangian, tol = start._replace(duals=old.duals, weights=old.weights), settings.tol
-    smoothed = lagrangian.smoothed()
+    smoothed, may_mute = lagrangian.smoothed(), start.terms.h.has_penalty
+
+    def gives_up(x: PyTree) -> Array:
+        """A muted penalty is in the value but not in the gradient, so that round need never end."""
+        is_muted = jnp.any(easing.for_penalties(lagrangian, lagrangian.split(x)) < 1)
+        return is_muted | (settings.gives_up is not None and settings.gives_up(x))
+
     inner = settings._replace(
         tol=None if tol is None else tol / 2,
         max_iter=settings.max_iter - old.outcome.num_iter,
         metric=None,
         initial_stepsize=None,
         progress=False,
+        gives_up=gives_up if may_mute else settings.gives_up,
     )
     exact_value = start.terms.h.has_value(old.duals.leaves)
     outcome = default_route.minimise(smoothed, smoothed.evaluate(old.outcome.x), inner, exact_value)
-    found = examine(lagrangian, Vector(outcome.x), start.weights)
+    x = Vector(outcome.x)
+    noise = jitter(start.problem, x, outcome.metric, old.outcome.num_iter)
+    found = examine(lagrangian, x, start.weights, noise)
     residual = jnp.hypot(outcome.residual, tree.norm(found.split.violation))
 
     total, last = jnp.linalg.norm(found.violations), jnp.linalg.norm(old.violations)
@@ -84,6 +123,7 @@ def _round(start: Lagrangian, old: _Round, settings: Settings) -> _Round:
     is_frozen = (jnp.abs(total - last) <= 0.01 * total) & ~jnp.all(found.in_noise)
     slow = (found.violations > CONTRACTION * old.violations) & ~found.in_noise
     factors = jnp.where(slow, jnp.where(is_frozen, LEAP, jnp.where(found.may_grow, GROWTH, 1)), 1)
+    factors = jnp.where(found.easing < 1, found.easing, factors)
     idle = jnp.where(is_falling | jnp.any(factors > 1), old.idle, old.idle + 1)
     frozen = jnp.where(is_frozen, old.frozen + 1, 0)
 
@@ -99,7 +139,7 @@ def _round(start: Lagrangian, old: _Round, settings: Settings) -> _Round:
     return _Round(
         outcome=driver.after(old.outcome, outcome),
         duals=found.split.duals,
-        weights=Vector(tree.scale(tuple(factors), old.weights.leaves)),
+        weights=_times(old.weights, factors),
         violations=found.violations,
         idle=idle,
         frozen=frozen,

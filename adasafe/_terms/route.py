@@ -51,6 +51,7 @@ def minimise(
         lagrangian = Lagrangian(problem, terms, now.duals, now.weights)
         found = (stages or rounds).finish(lagrangian, outcome, now.verdict, settings)
         (duals, weights), firm = found.multipliers, now.weights * now.firming
+        firm *= weights.map(jnp.greater_equal, now.weights)  # not where they had to be eased
         firm = firm if found.lift is None else firm * ~found.lift.is_on
         return found._replace(multipliers=(duals, weights.map(jnp.maximum, firm)))
 

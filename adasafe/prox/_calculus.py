@@ -110,6 +110,22 @@ class Shrunk(_Derived):
         return _multiplied(self.prox.penalty_terms(x), ("l1", "lower", "upper"), self.scale, x)
 
 
+class Firm(_Derived):
+    """A penalty; or, once `is_on`, the set on which it is least."""
+
+    is_on: Array
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        def endless(step: ArrayLike) -> Array:
+            step = jnp.asarray(step, tree.real_dtype(v))
+            return jnp.where(self.is_on, float(jnp.finfo(step.dtype).max) ** 0.75, step)
+
+        return self.prox(v, jax.tree.map(endless, stepsize))
+
+    def value(self, x: PyTree) -> Array:
+        return jnp.where(self.is_on, 0, self.prox.value(x))
+
+
 def _multiplied(
     terms: dict[str, Any] | None, names: tuple[str, ...], factor: ArrayLike, x: PyTree
 ) -> dict[str, Any] | None:
