@@ -171,7 +171,6 @@ def test_a_plain_f_gives_the_minimiser_and_its_derivative_or_says_that_it_has_no
     fit = jax.jit(jax.value_and_grad(least_margin, has_aux=True))
     for bound in (0.05, 3.0, 30.0, 60.0, 100.0, 150.0, 500.0, 1e4, 1e6):
         (_, sol), slope = fit(bound)
-        # The tall table's loss is 1e-12 at 150; the wide one's is 1e-5 at 0.3.
         assert sol.converged or bound > (150 if shape == (200, 20) else 0.05)
         assert_right_or_failed(sol, slope, signed, bound)
     assert fit(np.inf)[0][1].status == Status.NONFINITE

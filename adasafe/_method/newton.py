@@ -154,7 +154,8 @@ def step(
     # Out to the radius, a slope of the size of rounding is believed only if f confirms it.
     confirmed = (gap > accuracy.gap * height) & (jnp.abs(gain - model.gain) < 0.2 * gap)
     level = (gap <= 2 * eps * here.depth * radius + slack) & ~confirmed
-    level &= model.at_radius & (radius >= extent / 2) & (gap <= negligible)
+    level &= gap <= negligible  # more is worth a shorter step
+    level &= model.at_radius & (radius >= extent / 2)
     # The rounding of x tilts the model more than that along a flat direction. Only where it leaves
     # f's value clear can f tell that from a narrow valley.
     is_clear = 10 * here.fog <= accuracy.gap * height
