@@ -22,6 +22,7 @@ from adasafe.prox._base import Prox
 RESCALE_AFTER = 60  # products, so that probes cost under a tenth of all
 STEP_BUDGET = 200  # products after which the model is renewed, unless it is to judge the point
 FORCING = (1e-4, 0.3)  # the range of the factor by which a step reduces the residual
+RETREAT = (4, 64)  # and of that by which a refused step shortens the radius
 NOISE_ULPS = 8
 LAST_DIGITS = 1e-3  # by which a walk tries to beat its target at most; beyond, rounding wins
 NEAR = 1e3  # times the gap that is sought: from here the next step may be the last
@@ -192,9 +193,12 @@ def step(
         ~(gain >= 0.25 * model.gain - slack) & ~flat & (model.at_radius | ~(length <= least_radius))
     )
     good = model.at_radius & (gain > 0.5 * model.gain - slack) & ~flat
-    shrunk = jnp.fmin(radius, length) / jnp.where(sound, 2, 4).astype(radius.dtype)
+    # Rounding can trap a short radius, so look from afar again before giving up. If that meets a
+    # wall, come back faster the higher it is.
+    wall = jnp.where(old.idle >= stopping.STAGNANT, tree.ratio(-gain, gap), 0)
+    retreat = jnp.where(sound, 2, jnp.clip(jnp.sqrt(jnp.fmax(wall, 0)), *RETREAT))
+    shrunk = jnp.fmin(radius, length) / retreat.astype(radius.dtype)
     radius_after = jnp.where(poor, shrunk, jnp.where(good, 4 * radius, radius))
-    # Rounding can trap a short radius, so look from afar again before giving up.
     radius_after = jnp.where(stuck & (idle == stopping.STAGNANT), jnp.inf, radius_after)
     misfit = tree.ratio((Vector(trial.grad) - model.grad).dual_norm(metric), here.residual)
     forcing = jnp.clip(jnp.maximum(misfit, old.forcing / 5), *FORCING)
