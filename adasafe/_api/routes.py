@@ -119,7 +119,7 @@ def with_derivatives(
     """The same solution, tied to everything that f and the prox depend on."""
     with sharding.in_mesh_of((solution, live)):
         captured, tied = lifted(Lift.__call__, hints.lift, captured, live)
-        site = site_of(solution, hints, captured, Partial(flight.is_adrift, captured, None))
+        site = site_of(solution, hints, captured, Partial(flight.is_adrift, captured))
         x = held(implicit.differentiable(solution.x, tied, site), live, hints.lift)
         objective, aux = live.objective(x)
     return dataclasses.replace(solution, x=x, objective=objective, aux=aux)

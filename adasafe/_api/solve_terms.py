@@ -14,7 +14,8 @@ from adasafe._jax import cache, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import flight
+from adasafe._method.face import Anchor
+from adasafe._method.measure import Point
 from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
 from adasafe._solution import Solution, SolutionWithDuals
@@ -55,10 +56,14 @@ def solve(
             Lagrangian(each, terms if lift is None else terms.firm(lift.is_on), *multipliers)
             for each, terms in zip(problems, (own.terms, live_terms), strict=True)
         )
-        is_adrift = Partial(flight.is_adrift, known.problem, Partial(findings.is_unbalanced, known))
-        site = routes.site_of(solution, hints, known.smoothed(), is_adrift)
+        site = routes.site_of(solution, hints, known.smoothed(), Partial(_is_adrift, known))
         x, duals = implicit.differentiable(solution.x, tied, site)
         return _concluded(solution, *live, routes.held(x, problem, lift), duals, lift)
+
+
+def _is_adrift(known: Lagrangian, smoothed: Point, status: Array, anchor: Anchor) -> Array:
+    """It is f that may have faded, beneath the terms that the smoothed point includes."""
+    return findings.is_adrift(known, known.problem.evaluate(smoothed.x), status, anchor)
 
 
 def _concluded(

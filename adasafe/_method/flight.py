@@ -57,22 +57,26 @@ def fades(rise: Callable[[Array], Array], value: Array, wanted: Array, anchor: A
     return _fade(_rises(rise, value, suspect, jnp.array(False), anchor), value, anchor)
 
 
-def is_adrift(
+def is_adrift(problem: Problem, point: Point, status: Array, anchor: Anchor) -> Array:
+    """Whether f has vanished at x, with more to lose, and g is not seen to stop x there."""
+    return is_adrift_if(_slips(problem, point), problem, point, status, anchor)
+
+
+def is_adrift_if(
+    slips: Array,
     problem: Problem,
-    slips: Callable[[Point, Vector], Array] | None,
+    point: Point,
     status: Array,
     anchor: Anchor,
     is_doubted: Array | bool = False,
 ) -> Array:
-    """Whether f has vanished at x, with more to lose, and nothing is seen to stop x there.
+    """The same, where `slips` says that nothing is seen to stop x.
 
-    `slips` tells the latter, where more than g could. An f that has faded into underflow meets any
-    `tol`, however far off the minimiser is, so that is doubted under any status.
+    An f that has faded into underflow meets any `tol`, however far off the minimiser is, so that is
+    doubted under any status.
     """
-    point, no, stalled = problem.evaluate(anchor.x.leaves), jnp.array(False), status == STALLED
-    value = point.value
-    suspect = slips(point, anchor.subgradient) if slips else _slips(problem, point)
-    suspect &= is_doubted | stalled | has_underflowed(value)
+    value, no, stalled = point.value, jnp.array(False), status == STALLED
+    suspect = slips & (is_doubted | stalled | has_underflowed(value))
     rises = _rises(_rise(problem, point, anchor.x, no), value, suspect, no, anchor)
     is_stranded = stalled & _has_vanished(value, rises, anchor) & (rises[1] <= 0)
     falls = _fade(rises, value, anchor) | _hides_a_fall(rises, value, anchor)

@@ -27,6 +27,7 @@ from adasafe._method import one_face, scaling
 from adasafe._method.curvature import Curvature
 from adasafe._method.face import Anchor, Face
 from adasafe._method.face_system import FaceSystem
+from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
 from adasafe._method.stopping import has_ended
 from adasafe._method.walk import LEAP
@@ -44,7 +45,7 @@ class Site(NamedTuple):
     stepsize: Array  # the solver's last
     anchor: Anchor | None  # with a finer subgradient than −∇f(x), if the solve found one
     status: Array
-    is_adrift: Callable[[Array, Anchor], Array]  # of that status and the solution
+    is_adrift: Callable[[Point, Array, Anchor], Array]  # at the solution, with that status
 
 
 class Equation(NamedTuple):
@@ -125,7 +126,7 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor, Array]:
     metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, solved)
     anchor = site.anchor or Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
     anchor = anchor._replace(x=x)
-    solved &= ~site.is_adrift(site.status, anchor)
+    solved &= ~site.is_adrift(point, site.status, anchor)
     if site.problem.prox.is_convex:
         return metric, _lengthened(curvature, metric, anchor), solved
     if site.anchor is not None:

@@ -13,7 +13,6 @@ from adasafe._jax.node import is_plain_data
 from adasafe._jax.program import Program
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import retry
 from adasafe._method.measure import Point
 from adasafe.prox import Scaled
 from adasafe.prox._base import Prox
@@ -63,8 +62,7 @@ class Blocks(Prox):
         """How far x lies from where the penalties are least."""
 
         def of_part(part: Any, x: PyTree) -> PyTree:
-            endless = jnp.asarray(retry.ceiling(tree.norm(x)), tree.real_dtype(x))
-            return tree.sub(x, part(x, endless) if _is_penalty(part) else x)
+            return tree.sub(x, Firm(part, jnp.array(True))(x) if _is_penalty(part) else x)
 
         return self.map(of_part, x)
 

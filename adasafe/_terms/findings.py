@@ -10,6 +10,7 @@ from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method import flight, stopping
 from adasafe._method.driver import Outcome
+from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
 from adasafe._method.stopping import NONFINITE, SETTLED, has_ended
@@ -83,7 +84,15 @@ def is_doubted(lagrangian: Lagrangian, outcome: Outcome) -> Array:
     return has_ended(status) | ((status == NONFINITE) & ~is_open)
 
 
-def is_unbalanced(lagrangian: Lagrangian, point: Point, subgradient: Vector) -> Array:
+def is_adrift(
+    lagrangian: Lagrangian, point: Point, status: Array, anchor: Anchor, doubt: Array | bool = False
+) -> Array:
+    """As `flight.is_adrift`, where the duals too may stop x. `point` is that of f alone."""
+    slips = _is_unbalanced(lagrangian, point, anchor.subgradient)
+    return flight.is_adrift_if(slips, lagrangian.problem, point, status, anchor, doubt)
+
+
+def _is_unbalanced(lagrangian: Lagrangian, point: Point, subgradient: Vector) -> Array:
     """Whether g and the duals leave a share of ∇f over."""
     slack = lagrangian.terms.slack(point, subgradient, lagrangian.duals)
     unit = tree.ratio(1, jnp.abs(point.value))  # so that squares are in range

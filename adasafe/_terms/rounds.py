@@ -4,7 +4,6 @@ A round that the default route has certified leaves only a duality gap and a vio
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ from jax import Array
 from adasafe._jax import sharding, tree
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import accelerate, default_route, driver, flight, stopping
+from adasafe._method import accelerate, default_route, driver, stopping
 from adasafe._method.driver import Outcome, Settings
 from adasafe._method.stopping import CONVERGED, INFEASIBLE, NONFINITE, RUNNING, STALLED
 from adasafe._terms import easing
-from adasafe._terms.findings import examine, is_doubted, is_unbalanced, jitter
+from adasafe._terms.findings import examine, is_adrift, is_doubted, jitter
 from adasafe._terms.lagrangian import Lagrangian
 
 CONTRACTION = 0.3  # of a term's violation in a round; at any less its weights grow
@@ -77,12 +76,11 @@ def _series_while_f_fades(start: Lagrangian, first: _Round, settings: Settings) 
         assert outcome.anchor is not None
         end, status = start._replace(duals=duals, weights=weights), outcome.status
         anchor, doubt = outcome.anchor._replace(x=Vector(outcome.x)), is_doubted(end, outcome)
-        slips = partial(is_unbalanced, end)
-        is_adrift = doubt & flight.is_adrift(start.problem, slips, status, anchor, doubt)
         point = start.problem.evaluate(outcome.x)
+        drifts = doubt & is_adrift(end, point, status, anchor, doubt)
         factors = easing.for_fade(end, point)
-        goes_on = is_adrift & jnp.all(factors > 0) & (point.value < carry[2] / 2)
-        status = jnp.where(goes_on, RUNNING, jnp.where(is_adrift, STALLED, status))
+        goes_on = drifts & jnp.all(factors > 0) & (point.value < carry[2] / 2)
+        status = jnp.where(goes_on, RUNNING, jnp.where(drifts, STALLED, status))
         weights = _times(weights, jnp.where(goes_on, factors, 1))
         return goes_on, _first(outcome, status, duals * ~goes_on, weights), point.value
 

@@ -6,7 +6,7 @@ constraint: the set on which it is least.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -34,6 +34,13 @@ class Memory(NamedTuple):
     before: Outcome  # what a stage goes on from
     verdict: Array  # on that
     was_lifted: Array
+
+
+class _Attempt(NamedTuple):
+    is_due: Array
+    may_lift: Array
+    memory: Memory
+    found: Outcome  # by the one before
 
 
 class Stages(NamedTuple):
@@ -119,28 +126,36 @@ class Stages(NamedTuple):
 
     def _minimise(self, first: Memory, settings: Settings) -> Outcome:
         """The stages; and from their end the user's own problem, if its penalties may give way."""
-
-        def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            stages, memory = self._replace(may_lift=carry[1]), carry[2]
-            start = blank._replace(x=memory.before.x)
-            found, last = tail.minimise(stages, self.model, self.prox, start, settings, memory)
-            height = self.model.loss.total(jnp.asarray(found.predictions))
-            gives = last.was_lifted & ~self._holds_firm(found.x, height)
-            status = jnp.where(gives & (found.status == CONVERGED), STALLED, found.status)
-            goes_on = last.was_lifted & (status != CONVERGED) & (status != NONFINITE)
-            goes_on &= ~flight.has_underflowed(height)
-            duals = found.multipliers[0] * dual_unit(found.lift, height)
-            multipliers = duals, self._first_weights * (height + jnp.abs(self._both.value(found.x)))
-            before = found._replace(status=last.before.status, predictions=None, lift=None)
-            memory = last._replace(before=before._replace(multipliers=multipliers))
-            return goes_on, jnp.array(False), memory, found._replace(status=status)
-
         blank = tail.blank_outcome(self.model, first.before.x, settings)
-        blank = blank._replace(multipliers=first.before.multipliers)
+        blank, yes = blank._replace(multipliers=first.before.multipliers), jnp.array(True)
         if not self._both.h.has_penalty:
             return tail.minimise(self, self.model, self.prox, blank, settings, first)[0]
-        carry: tuple[Any, ...] = jnp.array(True), jnp.array(True), first, blank
-        return sharding.while_loop(lambda carry: carry[0], attempt, carry)[3]
+
+        # A loop of two turns at most, so that the rounds are compiled once.
+        def attempt(now: _Attempt) -> _Attempt:
+            stages, memory = self._replace(may_lift=now.may_lift), now.memory
+            start = blank._replace(x=memory.before.x)
+            found, last = tail.minimise(stages, self.model, self.prox, start, settings, memory)
+            return self._next_attempt(found, last)
+
+        start = _Attempt(is_due=yes, may_lift=yes, memory=first, found=blank)
+        return sharding.while_loop(lambda now: now.is_due, attempt, start).found
+
+    def _next_attempt(self, found: Outcome, last: Memory) -> _Attempt:
+        """From the end of the stages, with their multipliers in the user's units."""
+        height = self.model.loss.total(jnp.asarray(found.predictions))
+        gives = last.was_lifted & ~self._holds_firm(found.x, height)
+        status = jnp.where(gives & (found.status == CONVERGED), STALLED, found.status)
+        is_open = last.was_lifted & (status != CONVERGED) & (status != NONFINITE)
+        duals = found.multipliers[0] * dual_unit(found.lift, height)
+        weights = self._first_weights * (height + jnp.abs(self._both.value(found.x)))
+        before = found._replace(status=last.before.status, predictions=None, lift=None)
+        return _Attempt(
+            is_due=is_open & ~flight.has_underflowed(height),
+            may_lift=jnp.array(False),
+            memory=last._replace(before=before._replace(multipliers=(duals, weights))),
+            found=found._replace(status=status),
+        )
 
     def _holds_firm(self, x: PyTree, height: Array) -> Array:
         """Whether a loss of this height is too faint to pull x from where the penalties are least.
