@@ -38,7 +38,6 @@ class Memory(NamedTuple):
 
 class _Attempt(NamedTuple):
     is_due: Array
-    may_lift: Array
     memory: Memory
     found: Outcome  # by the one before
 
@@ -127,19 +126,19 @@ class Stages(NamedTuple):
     def _minimise(self, first: Memory, settings: Settings) -> Outcome:
         """The stages; and from their end the user's own problem, if its penalties may give way."""
         blank = tail.blank_outcome(self.model, first.before.x, settings)
-        blank, yes = blank._replace(multipliers=first.before.multipliers), jnp.array(True)
+        blank = blank._replace(multipliers=first.before.multipliers)
         if not self._both.h.has_penalty:
             return tail.minimise(self, self.model, self.prox, blank, settings, first)[0]
 
         # A loop of two turns at most, so that the rounds are compiled once.
         def attempt(now: _Attempt) -> _Attempt:
-            stages, memory = self._replace(may_lift=now.may_lift), now.memory
+            stages, memory = self._replace(may_lift=~now.memory.was_lifted), now.memory
             start = blank._replace(x=memory.before.x)
             found, last = tail.minimise(stages, self.model, self.prox, start, settings, memory)
             return self._next_attempt(found, last)
 
-        start = _Attempt(is_due=yes, may_lift=yes, memory=first, found=blank)
-        return sharding.while_loop(lambda now: now.is_due, attempt, start).found
+        opening = _Attempt(is_due=jnp.array(True), memory=first, found=blank)
+        return sharding.while_loop(lambda now: now.is_due, attempt, opening).found
 
     def _next_attempt(self, found: Outcome, last: Memory) -> _Attempt:
         """From the end of the stages, with their multipliers in the user's units."""
@@ -152,7 +151,6 @@ class Stages(NamedTuple):
         before = found._replace(status=last.before.status, predictions=None, lift=None)
         return _Attempt(
             is_due=is_open & ~flight.has_underflowed(height),
-            may_lift=jnp.array(False),
             memory=last._replace(before=before._replace(multipliers=(duals, weights))),
             found=found._replace(status=status),
         )
