@@ -5,7 +5,7 @@ from adasafe._api.path import solve_path
 from adasafe._api.solve import solve
 from adasafe._api.stepping import init, step
 from adasafe._api.transformation import as_optax
-from adasafe._method.driver import State
+from adasafe._method.rule_route import State
 from adasafe._solution import ConvergenceWarning, Solution, SolutionPath, Status, Trace
 from adasafe._term import Term
 

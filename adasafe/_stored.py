@@ -13,12 +13,13 @@ import jax
 
 from adasafe import _solution
 from adasafe._api import path, solve, stepping, transformation
-from adasafe._method import driver, iteration, measure, stopping
+from adasafe._method import iteration, measure, rule_route, stopping
 
-FORMAT_1: dict[str, dict[str, Any]] = {
+MOVED: dict[str, dict[str, Any]] = {
+    "_method.driver": {"State": rule_route.State},
     "_measure": {"Point": measure.Point},
     "api": {"solve": solve.solve},
-    "driver": {"State": driver.State},
+    "driver": {"State": rule_route.State},
     "iteration": {"Iterate": iteration.Iterate},
     "path": {"SolutionPath": _solution.SolutionPath, "solve_path": path.solve_path},
     "solution": {
@@ -37,7 +38,7 @@ FORMAT_1: dict[str, dict[str, Any]] = {
 
 EXPORTED: dict[str, type] = {
     "Trace": _solution.Trace,
-    "State": driver.State,
+    "State": rule_route.State,
     "OptaxState": transformation.OptaxState,
     "Iterate": iteration.Iterate,
     "Point": measure.Point,
@@ -47,10 +48,9 @@ EXPORTED: dict[str, type] = {
 
 
 def register() -> None:
-    for name, contents in FORMAT_1.items():
+    for name, contents in MOVED.items():
         module = types.ModuleType(f"adasafe.{name}", "A path that stored objects refer to.")
-        vars(module).update(contents)
-        sys.modules[module.__name__] = module
+        vars(sys.modules.setdefault(module.__name__, module)).update(contents)
     for result in (_solution.Solution, _solution.SolutionPath, _solution.SolutionWithDuals):
         jax.export.register_pytree_node_serialization(
             result,

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import adasafe
 from adasafe import ConvergenceWarning, Status, Term, prox
-from adasafe._method.driver import BURST
+from adasafe._jax.loop import BURST
 from benchmarks import term_problems
 from benchmarks.term_problems import PROBLEMS
 from tests.common import distance

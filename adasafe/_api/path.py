@@ -18,7 +18,7 @@ from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.node import as_numbers, positive
 from adasafe._jax.tree import PyTree
 from adasafe._method import retry
-from adasafe._method.driver import Outcome, Route, Settings
+from adasafe._method.outcome import Outcome, Route, Settings
 from adasafe._method.problem import Problem, is_part
 from adasafe._solution import Solution, SolutionPath
 from adasafe.losses._base import Loss

@@ -17,8 +17,8 @@ from adasafe._jax.node import STATIC, Node, is_plain_data, requirements_hold
 from adasafe._jax.program import Program, acts_entrywise, capture, with_derivative
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method.driver import Settings
 from adasafe._method.measure import Point
+from adasafe._method.outcome import Settings
 from adasafe._method.problem import Blocks, Problem, evaluate
 from adasafe.losses._base import Loss
 from adasafe.prox._base import Prox
@@ -108,10 +108,20 @@ def _captured_problem(f: Callable[..., Any], prox: Blocks, x: PyTree) -> Problem
 
     # Custom derivative rules are code too, and show only when they are used.
     def point(x: PyTree) -> Point:
-        found = evaluate(f, x)
+        found = evaluate(_with_varying_seed(f), x)
         return found._replace(value=jax.lax.stop_gradient(found.value))
 
     return Problem(program, with_derivative(capture(apply, point, x), point, x), prox)
+
+
+def _with_varying_seed(f: Callable[..., Any]) -> Callable[..., Any]:
+    """Times a 1 that depends on x, so that all of the gradient does, and is widened with it."""
+
+    def times_one(x: PyTree) -> tuple[Array, None]:
+        value = f(x)[0]
+        return value * jnp.where(False, jax.lax.stop_gradient(value), 1), None
+
+    return times_one
 
 
 class _CapturedProx(Prox):

@@ -8,22 +8,20 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
 from adasafe._api.posing import Posed
-from adasafe._jax import kernel, loop, sharding, tree
+from adasafe._jax import double, kernel, loop, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._linear import route
-from adasafe._method import default_route, flight, implicit, judge
-from adasafe._method.driver import Outcome, Route, Settings
+from adasafe._method import implicit, rule_route
+from adasafe._method.default_route import Task
 from adasafe._method.face import Anchor
+from adasafe._method.outcome import Outcome, Route, Settings
 from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import CONVERGED
+from adasafe._method.termination import CONVERGED
 from adasafe._solution import ConvergenceWarning, Solution
-from adasafe.losses._base import Lift, Loss
 
 Result = TypeVar("Result")
 
@@ -33,11 +31,10 @@ class Hints(NamedTuple):
 
     metric: PyTree
     anchor: Anchor | None
-    lift: Lift | None
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Hints":
-        return cls(outcome.metric, outcome.anchor, outcome.lift)
+        return cls(outcome.metric, outcome.anchor)
 
 
 def follow(
@@ -57,18 +54,19 @@ def follow(
         chosen, own = _route(posed, count), settings._replace(metric=metric)
         return certify(chosen, chosen.run(lambda: solves(chosen, own)))
 
-    # With weights of its own, each instance would hold a copy of the matrix.
-    copies = posed.loss is not None and posed.loss.weights is not None
-    return loop.in_turn(compute) if copies and kernel.on_cpu() else compute()
+    if posed.loss is None or not kernel.on_cpu():
+        return compute()
+    # A working set is in float64. With weights of its own, each instance would copy the matrix.
+    has_weights = posed.loss.weights is not None
+    return double.run(lambda: loop.in_turn(compute) if has_weights else compute())
 
 
 def _route(posed: Posed, solves: int) -> Route:
     if posed.loss is not None:
         return route.prepare(posed.loss, posed.problem, posed.x0, solves)
-    general = default_route.minimise if posed.accelerated else judge.minimise
-    return Route(
-        lambda problem, x, settings, _: (general(problem, problem.evaluate(x), settings), None)
-    )
+    if posed.accelerated:
+        return Route(lambda problem, x, settings, _: (Task(problem, x, settings).minimise(), None))
+    return Route(lambda problem, x, settings, _: (rule_route.minimise(problem, x, settings), None))
 
 
 def conclude(problem: Problem, outcome: Outcome) -> Solution:
@@ -106,11 +104,8 @@ def problems_to_tie(
     return posed.problem, live
 
 
-def site_of(
-    solution: Solution, hints: Hints, captured: Problem, is_adrift: Partial
-) -> implicit.Site:
-    known = hints.metric, solution.stepsize, hints.anchor, solution.status
-    return implicit.Site(captured, *known, is_adrift)
+def site_of(solution: Solution, hints: Hints, captured: Problem) -> implicit.Site:
+    return implicit.Site(captured, hints.metric, solution.stepsize, hints.anchor, solution.status)
 
 
 def with_derivatives(
@@ -118,33 +113,9 @@ def with_derivatives(
 ) -> Solution:
     """The same solution, tied to everything that f and the prox depend on."""
     with sharding.in_mesh_of((solution, live)):
-        captured, tied = lifted(Lift.__call__, hints.lift, captured, live)
-        site = site_of(solution, hints, captured, Partial(flight.is_adrift, captured))
-        x = held(implicit.differentiable(solution.x, tied, site), live, hints.lift)
+        x = implicit.differentiable(solution.x, live, site_of(solution, hints, captured))
         objective, aux = live.objective(x)
     return dataclasses.replace(solution, x=x, objective=objective, aux=aux)
-
-
-def lifted(
-    value: Callable[[Lift, Loss, PyTree], tuple[Array, None]],
-    lift: Lift | None,
-    captured: Problem,
-    live: Problem,
-) -> tuple[Problem, ...]:
-    """Both problems as the last stage solved them, where `value` is its f in the user's x."""
-    if lift is None:
-        return captured, live
-    loss = next(node for node in tree.subtrees(live.f) if isinstance(node, Loss))
-    f = Partial(value, lift, loss)
-    return tuple(Problem.of(f, each.prox).with_strength(lift.firmness) for each in (captured, live))
-
-
-def held(x: PyTree, live: Problem, lift: Lift | None) -> PyTree:
-    """Where the loss has vanished, a penalised part moves only as its penalty's minimiser does."""
-    if lift is None:
-        return x
-    excess = live.prox.excess(x)
-    return tree.where(lift.is_on, tree.sub(x, tree.sub(excess, frozen(excess))), x)
 
 
 def warn_unless_converged(solution: Solution) -> None:

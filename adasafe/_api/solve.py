@@ -11,9 +11,13 @@ from jax.typing import ArrayLike
 from adasafe._api import checks, routes, solve_terms
 from adasafe._api.posing import Posed, pose
 from adasafe._api.terms import as_tuple
-from adasafe._jax import cache, inert
-from adasafe._jax.closure import frozen
+from adasafe._jax import cache, callbacks, inert
+from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
+from adasafe._method.default_route import Task
+from adasafe._method.outcome import Outcome
+from adasafe._method.precondition import metric_for
+from adasafe._method.termination import RUNNING
 from adasafe._solution import Solution
 from adasafe._term import Term
 from adasafe.rules._protocol import Rule
@@ -79,7 +83,11 @@ def solve(
         solution = solve_terms.solve(posing, terms, initial_duals, *flags)
     else:
         posed, live = posing()
-        solution, hints = cache.call(_solve, frozen(posed), *flags)
+        is_eager = callbacks.can_detach() and not (progress or jit_is_off())
+        if is_eager and posed.accelerated and posed.loss is None:
+            solution, hints = _in_two_programs(posed, *flags[:2])
+        else:
+            solution, hints = cache.call(_solve, frozen(posed), *flags)
         if routes.may_vary(posed):
             problems = routes.problems_to_tie(posed, live, posing)
             solution = routes.with_derivatives(solution, hints, *problems)
@@ -99,3 +107,25 @@ def _solve(
         lambda route, outcome: route.certify(problem, outcome, settings),
     )
     return routes.conclude(posed.problem, outcome), routes.Hints.of(outcome)
+
+
+def _in_two_programs(
+    posed: Posed, max_iter: Array, trace_length: int | None
+) -> tuple[Solution, routes.Hints]:
+    """Here the status is known, so Newton steps are compiled only for a solve that needs them."""
+    solution, outcome = cache.call(_part, posed, max_iter, trace_length, None)
+    if int(outcome.status) == RUNNING and int(outcome.num_iter) < max_iter:
+        solution, outcome = cache.call(_part, posed, max_iter, trace_length, outcome)
+    return solution, routes.Hints.of(outcome)
+
+
+def _part(
+    posed: Posed, max_iter: Array, trace_length: int | None, before: Outcome | None
+) -> tuple[Solution, Outcome]:
+    problem, x0, is_first = posed.problem, posed.x0, before is None
+    metric = metric_for(posed.options.precondition, problem, x0) if is_first else None
+    settings = posed.settings(
+        metric=metric, max_iter=max_iter, trace_length=trace_length, defers_newton=is_first
+    )
+    outcome = Task(problem, x0, settings).minimise(before)
+    return routes.conclude(problem, outcome), outcome

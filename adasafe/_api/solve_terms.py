@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.tree_util import Partial
 
 from adasafe._api import routes
 from adasafe._api.posing import Posed
@@ -14,15 +13,12 @@ from adasafe._jax import cache, sharding, tree
 from adasafe._jax.closure import frozen, jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method.face import Anchor
-from adasafe._method.measure import Point
 from adasafe._method.precondition import metric_for
 from adasafe._method.problem import Problem
 from adasafe._solution import Solution, SolutionWithDuals
 from adasafe._term import Term
-from adasafe._terms import findings, implicit, route, separable
+from adasafe._terms import implicit, route
 from adasafe._terms.lagrangian import Lagrangian, Terms
-from adasafe.losses._base import Lift
 
 
 def solve(
@@ -39,8 +35,7 @@ def solve(
                 "With `terms`, every prox must be convex, or multipliers certify nothing; use a "
                 "convex one, such as L1 for L0, or solve without `terms`."
             )
-        fades = posed.loss is not None and posed.loss.has_tail
-        return (posed._replace(loss=posed.loss if fades else None), own), (problem, live)
+        return (posed._replace(loss=None), own), (problem, live)
 
     (posed, own), live = both()
     solution, hints, multipliers = cache.call(_solve, *frozen((posed, own)), *options)
@@ -49,29 +44,17 @@ def solve(
             (posed, own), live = both()
     if not tree.is_traced((posed.problem, own.terms)):
         return solution
-    (problem, live_terms), lift = live, hints.lift
     with sharding.in_mesh_of((solution, live)):
-        problems = routes.lifted(separable.value_in_x, lift, posed.problem, problem)
-        known, tied = (
-            Lagrangian(each, terms if lift is None else terms.firm(lift.is_on), *multipliers)
-            for each, terms in zip(problems, (own.terms, live_terms), strict=True)
-        )
-        site = routes.site_of(solution, hints, known.smoothed(), Partial(_is_adrift, known))
-        x, duals = implicit.differentiable(solution.x, tied, site)
-        return _concluded(solution, *live, routes.held(x, problem, lift), duals, lift)
-
-
-def _is_adrift(known: Lagrangian, smoothed: Point, status: Array, anchor: Anchor) -> Array:
-    """It is f that may have faded, beneath the terms that the smoothed point includes."""
-    return findings.is_adrift(known, known.problem.evaluate(smoothed.x), status, anchor)
+        known = Lagrangian(posed.problem, own.terms, *multipliers)
+        site = routes.site_of(solution, hints, known.smoothed())
+        x, duals = implicit.differentiable(solution.x, Lagrangian(*live, *multipliers), site)
+        return _concluded(solution, *live, x, duals)
 
 
 def _concluded(
-    solution: Solution, problem: Problem, terms: Terms, x: PyTree, duals: PyTree, lift: Lift | None
+    solution: Solution, problem: Problem, terms: Terms, x: PyTree, duals: PyTree
 ) -> Solution:
     objective, aux = problem.objective(x)
-    if lift is not None:
-        duals = tree.scale(separable.dual_unit(lift, problem.f(x)[0]), duals)
     objective += terms.value(x)
     changes: dict[str, Any] = {"x": x, "objective": objective, "aux": aux, "duals": duals}
     return SolutionWithDuals(**vars(solution) | changes)
@@ -84,7 +67,7 @@ def _solve(
     problem, x0 = posed.problem, posed.x0
     metric = metric_for(posed.options.precondition, problem, x0)
     settings = settings._replace(valid=settings.valid & own.valid(), metric=metric)
-    outcome = route.minimise(problem, posed.loss, own.terms, x0, own.duals, settings)
+    outcome = route.minimise(problem, own.terms, x0, own.duals, settings)
     solution, duals = routes.conclude(problem, outcome), outcome.multipliers[0].leaves
-    solution = _concluded(solution, problem, own.terms, outcome.x, duals, outcome.lift)
+    solution = _concluded(solution, problem, own.terms, outcome.x, duals)
     return solution, routes.Hints.of(outcome), outcome.multipliers

@@ -11,10 +11,10 @@ from adasafe._api import checks
 from adasafe._api.posing import Posed, pose
 from adasafe._jax import cache, sharding
 from adasafe._jax.tree import PyTree
-from adasafe._method import driver, formats, judge
-from adasafe._method.driver import State
+from adasafe._method import formats, rule_route
 from adasafe._method.precondition import metric_for
-from adasafe._method.stopping import NONFINITE
+from adasafe._method.rule_route import State
+from adasafe._method.termination import NONFINITE, RUNNING
 from adasafe.rules._protocol import Rule
 
 
@@ -62,7 +62,7 @@ def step(
 
 def _init(posed: Posed) -> State:
     metric = metric_for(posed.options.precondition, posed.problem, posed.x0)
-    state = driver.begin(posed.problem.evaluate(posed.x0), posed.settings(metric=metric))
+    state = rule_route.begin(posed.problem.evaluate(posed.x0), posed.settings(metric=metric))
     return sharding.vary_together(state)
 
 
@@ -73,7 +73,6 @@ def _step(posed: Posed, state: State) -> State:
         raise ValueError("`rule` does not fit `state`; give `step` the rule that `init` was given.")
 
     state = state._replace(monitor=formats.upgraded(state.monitor))
-    status = jnp.where(settings.valid, state.status, NONFINITE)
-    state = state._replace(monitor=state.monitor._replace(status=status))
-    state = driver.reopened(state, status != NONFINITE)
-    return judge.advance(problem, settings, state, until=state.num_iter + 1)
+    status = jnp.where(settings.valid & (state.status != NONFINITE), RUNNING, NONFINITE)
+    state = state._replace(monitor=state.monitor._replace(status=status.astype(jnp.int32)))
+    return rule_route.advance(problem, settings, state, until=state.num_iter + 1)

@@ -21,6 +21,7 @@ Report = Callable[[Any, Array, Array], None]  # (the pool's states, instances fi
 
 CPU_WIDTH, CPU_BYTES = 64, 2**21  # enough to fill the vector units, few enough to stay in cache
 ACCELERATOR_WIDTH, ACCELERATOR_BYTES = 2**13, 2**30
+BURST = 16  # steps between two looks at a pool or a progress bar
 NARROWING = 8  # the last stragglers move to a pool this many times narrower
 
 
@@ -30,7 +31,6 @@ class Plan(NamedTuple):
     structure: Any  # of the pair (running, step), whose leaves are the loop's constants
     burst: int
     report: Report | None
-    only_batched: bool
     nested: bool
     sizes: tuple[int, ...] = ()  # of the enclosing vmaps, outermost first
     mapped: tuple[tuple[bool, ...], ...] = ()  # for each constant, which of them it varies along
@@ -41,24 +41,23 @@ def run(
     step: Callable[[State], State],
     state: State,
     *,
-    burst: int = 16,
+    burst: int = BURST,
     report: Report | None = None,
-    only_batched: bool = False,
     nested: bool = False,
 ) -> State:
     """Apply `step` while `running`. `step` must leave a finished state as it is.
 
-    With `only_batched`, nothing happens unless the loop is pooled. A `nested` step has loops of its
-    own, in which a pool mostly waits; a CPU then pools only to share a matrix beyond its cache.
+    A `nested` step has loops of its own, in which a pool mostly waits; a CPU then pools only to
+    share a matrix beyond its cache.
     """
     state = sharding.vary_together(state)
     if jit_is_off():
-        return state if only_batched else _single(running, step, state, burst, report)
+        return _single(running, step, state, burst, report)
     functions = hoist(running, state), hoist(lambda s: sharding.vary_like(step(s), s), state)
     if must_stay_visible(functions[1]):
-        return state if only_batched else _single(*functions, state, burst, report)
+        return _single(*functions, state, burst, report)
     constants, structure = jax.tree.flatten(functions)
-    plan = Plan(structure, burst, report, only_batched, nested, mapped=((),) * len(constants))
+    plan = Plan(structure, burst, report, nested, mapped=((),) * len(constants))
     return _batchable(plan)(constants, state)
 
 
@@ -75,7 +74,7 @@ def _is_callback(effect: Any) -> bool:
     return type(effect).__name__.endswith(("DebugEffect", "IOEffect"))
 
 
-def _with_batching(
+def with_batching(
     function: Callable[..., State], rule: Callable[..., State]
 ) -> Callable[..., State]:
     """`function`, which `vmap` turns into `rule(size, batched, *args)`."""
@@ -98,8 +97,6 @@ def _batchable(plan: Plan) -> Callable[..., Any]:
     def loop(constants: list[Array], state: State) -> State:
         if plan.sizes:
             return _pooled(plan, constants, state)
-        if plan.only_batched:
-            return state
         running, step = jax.tree.unflatten(plan.structure, constants)
         return _single(running, step, state, plan.burst, plan.report)
 
@@ -121,7 +118,7 @@ def _batchable(plan: Plan) -> Callable[..., Any]:
         mapped = tuple((new, *old) for new, old in zip(batched[0], plan.mapped, strict=True))
         return _batchable(plan._replace(sizes=(size, *plan.sizes), mapped=mapped))(constants, state)
 
-    return _with_batching(loop, widen)
+    return with_batching(loop, widen)
 
 
 def _single(
@@ -256,7 +253,7 @@ def in_turn(compute: Callable[[], State]) -> State:
         return hoisted()
     constants, structure = jax.tree.flatten(hoisted)
 
-    one: Callable[..., State] = _with_batching(
+    one: Callable[..., State] = with_batching(
         lambda constants: jax.tree.unflatten(structure, constants)(),
         lambda *args: _one_by_one(one, *args),
     )
@@ -268,13 +265,3 @@ def in_turn_on_cpu(function: Callable[..., State], *args: Any) -> State:
     if not kernel.on_cpu() or sharding.is_spread(args):
         return function(*args)
     return in_turn(lambda: function(*args))
-
-
-def in_double(compute: Callable[[], State]) -> State:
-    """`compute()` with float64 allowed. In turn, as JAX's batching rules would narrow it again."""
-
-    def widened() -> State:
-        with jax.enable_x64(True):
-            return compute()
-
-    return in_turn(widened)

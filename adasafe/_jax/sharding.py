@@ -64,16 +64,16 @@ def splits_batch(values: PyTree, batched: PyTree) -> bool:
     return any(flag and jax.typeof(leaf).sharding.spec[0] is not None for leaf, flag in pairs)
 
 
+def is_split(values: PyTree) -> bool:
+    """Whether the type of any of these arrays says that it is split over several devices."""
+    specs = (jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(values))
+    return any(axis is not None for spec in specs for axis in spec)
+
+
 def is_spread(values: PyTree) -> bool:
     """Whether the compiler may be splitting any of these arrays over several devices."""
-    for leaf in jax.tree.leaves(values):
-        sharding = jax.typeof(leaf).sharding
-        mesh = sharding.mesh
-        if any(axis is not None for axis in sharding.spec):
-            return True
-        if not mesh.empty and any(mesh.shape[axis] > 1 for axis in mesh.auto_axes):
-            return True
-    return False
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(values))
+    return is_split(values) or any(mesh.shape[a] > 1 for mesh in meshes for a in mesh.auto_axes)
 
 
 def in_mesh_of(values: PyTree) -> contextlib.AbstractContextManager[Any]:

@@ -68,6 +68,12 @@ def size(tree: PyTree) -> Array:
     )
 
 
+def entries(tree: PyTree) -> int:
+    """In the arrays whose shapes are known."""
+    sizes = (np.size(leaf) for leaf in jax.tree.leaves(tree) if is_array(leaf))
+    return sum(size for size in sizes if not jax.export.is_symbolic_dim(size))
+
+
 def like(value: Any, leaf: Array) -> Array:
     """`value` in the dtype and rank of `leaf`, so that strict promotion accepts the pair."""
     value = jnp.asarray(value).astype(leaf.dtype)

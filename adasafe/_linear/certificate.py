@@ -1,20 +1,18 @@
-"""A fit's outcome in the user's variables, judged again once x is rounded to their digits."""
+"""A fit's outcome in the user's variables, tested again once x is rounded to their digits."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import tree
+from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._linear.centring import Centring
 from adasafe._linear.model import Model
-from adasafe._method import flight, stopping
-from adasafe._method.driver import Outcome
-from adasafe._method.face import Anchor
+from adasafe._method import divergence, rounding, termination
+from adasafe._method.outcome import Outcome
 from adasafe._method.penalty import Penalty
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import CONVERGED, NONFINITE, STALLED
-
-EXACT = 1e3  # roundings of the predictions, within which a fit counts as exact
+from adasafe._method.termination import CONVERGED, STALLED
 
 
 def certified(
@@ -23,57 +21,38 @@ def certified(
     problem: Problem,
     found: Outcome,
     tol: Array | None,
+    like: PyTree,
     penalty: Penalty | None = None,
 ) -> Outcome:
     """With a `penalty`, `found` comes from a working set; without, from the default route."""
-    assert found.anchor is not None and found.predictions is not None
-    x, status = centring.back(found.x), found.status
-    z = model.predict(model.flatten(centring.to(x)))
+    assert found.anchor is not None
+    loss, (centred, ideal), status = model.loss, found.unrounded, found.status
+    anchor = tree.cast(found.anchor, found.anchor._make((Vector(centred),) * 3))
+    value = loss.total(ideal)
+    if penalty is not None and tol is None and not loss.is_quadratic:
+        ray = divergence.Ray.of(lambda t: loss.total(t * ideal), value, found.num_iter > 0)
+        own = anchor._replace(x=Vector(centred))
+        status = divergence.checked(status, ray, value, 0 * value, problem.prox, own)
+
+    # The intercept takes up the rounding of the coefficients, which the means would magnify.
+    x = tree.cast(rounding.nearest(centred, like), centred)
+    x = x if centring.means is None else centring.back(type(x)((x[0], centred[1])))
+    x = rounding.nearest(x, like)
+    rounded = tree.cast(x, centred)
+    z = model.predict(model.flatten(centring.to(rounded)))
     grad = centring.raw_gradient(model.unflatten(model.gradient(z)))
-    anchor = certificate = found.anchor._replace(x=Vector(x))
-    if found.lift is not None:
-        gain = found.lift.gain
-        certificate = Anchor(anchor.x, anchor.subgradient / gain, anchor.stepsizes * gain)
     if penalty is not None:
-        nearest = penalty.subgradient(model.flatten(x), model.flatten(grad))
-        certificate = certificate._replace(subgradient=Vector(model.unflatten(nearest)))
-    residual = certificate.residual(Vector(grad))
+        nearest = penalty.subgradient(model.flatten(rounded), model.flatten(grad))
+        anchor = anchor._replace(subgradient=Vector(model.unflatten(nearest)))
 
-    if tol is not None:
-        met = (residual <= tol) & (status != NONFINITE) & (found.num_iter > 0)
-        status = jnp.where(met, CONVERGED, jnp.where(status == CONVERGED, STALLED, status))
-    else:
-        spoilt = _is_spoilt(model, problem, found, z)
-        status = jnp.where((status == CONVERGED) & spoilt, STALLED, status)
-        if penalty is not None and not model.loss.is_quadratic:
-            status = jnp.where(_has_fled(model, problem, found), NONFINITE, status)
-        tol = jnp.where(status == CONVERGED, residual, 0)
-    return found._replace(
-        x=x,
-        status=status,
-        residual=residual,
-        tol=tree.like(tol, residual),
-        metric=centring.raw_metric(found.metric),
-        anchor=anchor,
-        predictions=None,
-    )
-
-
-def _is_spoilt(model: Model, problem: Problem, found: Outcome, z: Array) -> Array:
-    """Whether the predictions z of the rounded x cost too much beside those that were judged."""
-    loss, ideal = model.loss, jnp.asarray(found.predictions)
-    curvatures, value = loss.weighted(loss.curvatures(ideal)), loss.total(ideal)
-    sums = tree.totals({"missed": curvatures * (z - ideal) ** 2, "z": curvatures * ideal**2})
-    height = stopping.height(value, problem.prox.penalty(found.x))
-    # An exact fit has no objective to compare with, and is held to its predictions.
-    is_exact = height <= (EXACT * tree.epsilon(z)) ** 2 * sums["z"]
-    return (sums["missed"] / 2 > 2 * stopping.accuracy(z).at_worst * height) & ~is_exact
-
-
-def _has_fled(model: Model, problem: Problem, found: Outcome) -> Array:
-    anchor, z = found.anchor, jnp.asarray(found.predictions)
-    assert anchor is not None
-    value = model.loss.total(z)
-    is_open = flight.lets_grow(problem.prox, anchor.x, anchor.stepsizes)
-    wanted = stopping.has_ended(found.status) & is_open
-    return flight.fades(lambda c: model.loss.total(c * z) - value, value, wanted, anchor)
+    curvatures = loss.weighted(loss.curvatures(ideal))
+    sums = tree.totals({"missed": curvatures * (z - ideal) ** 2 / 2, "z": curvatures * ideal**2})
+    objective = termination.objective_scale(value, problem.prox.penalty(centred))
+    if tol is not None:  # the margin that the steps aimed at may have been out of reach
+        status = jnp.where(status == STALLED, CONVERGED, status)
+    metric = centring.raw_metric(tree.cast(found.metric, centred))
+    judged = found._replace(status=status, metric=metric, anchor=anchor, unrounded=None)
+    judged = rounding.at(judged, x, Vector(grad), sums["missed"], objective, sums["z"], tol)
+    accepted = jnp.where(judged.status == CONVERGED, judged.residual, 0)
+    finer = rounding.narrowed(found, x).anchor  # for derivatives
+    return judged._replace(tol=accepted if tol is None else tree.like(tol, accepted), anchor=finer)

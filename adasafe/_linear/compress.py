@@ -1,9 +1,8 @@
 """The same sum of squares over hardly more rows than columns, for a path on tall data."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from adasafe._jax import loop, tree
+from adasafe._jax import tree
 from adasafe._jax.tree import matmul
 from adasafe._linear import gram
 from adasafe.losses import _design as design
@@ -21,17 +20,14 @@ def compressed(loss: Loss, solves: int) -> Loss:
     if rows < 4 * few or few > COLUMNS_PER_SOLVE * (solves - 1):
         return loss
 
-    def factorised() -> tuple[Array, Array]:
-        table = jnp.hstack([jnp.ones_like(targets[:, :1]), loss.A, targets], dtype=gram.DTYPE)
-        if loss.weights is not None:
-            table *= jnp.sqrt(loss.weights.astype(gram.DTYPE))[:, None]
-        upper = jnp.linalg.qr(table, mode="r")
-        # A reflection spreads the first column over the rows again, as an intercept needs.
-        normal = jnp.full((few, 1), few**-0.5).at[0].add(1)
-        upper -= normal * (matmul(normal.T, upper) / normal[0, 0])
-        scale = upper[0, 0]
-        return tree.cast((tree.ratio(upper[:, 1:] * scale, scale**2), scale**2), (loss.A, loss.A))
-
-    table, weight = loop.in_double(factorised)
+    table = jnp.hstack([jnp.ones_like(targets[:, :1]), loss.A, targets], dtype=gram.DTYPE)
+    if loss.weights is not None:
+        table *= jnp.sqrt(loss.weights.astype(gram.DTYPE))[:, None]
+    upper = jnp.linalg.qr(table, mode="r")
+    # A reflection spreads the first column over the rows again, as an intercept needs.
+    normal = jnp.full((few, 1), few**-0.5).at[0].add(1)
+    upper -= normal * (matmul(normal.T, upper) / normal[0, 0])
+    scale = upper[0, 0]
+    table, weight = tree.cast((tree.ratio(upper[:, 1:] * scale, scale**2), scale**2), (loss.A,) * 2)
     b = table[:, columns:].reshape(few, *loss.b.shape[1:])
     return loss.with_fields(A=table[:, :columns], b=b, weights=jnp.full(few, weight), offset=None)

@@ -18,14 +18,14 @@ ROUGH = np.dtype("float32")  # for products that take a third of the time, where
 _CLIPPED: dict[str, Any] = {"mode": "clip", "wrap_negative_indices": False}
 
 
-class Bends(NamedTuple):
+class Weights(NamedTuple):
     """Each row's Hessian is diag(own) − shared sharedᵀ. Both are (rows, outputs), or None."""
 
     own: Array | None  # None for all ones
     shared: Array | None
 
     @classmethod
-    def at(cls, model: Model, z: Array) -> "Bends":
+    def at(cls, model: Model, z: Array) -> "Weights":
         loss, shape = model.loss, (len(z), model.outputs)
         if loss.is_quadratic and loss.weights is None:
             return cls(None, None)
@@ -51,12 +51,12 @@ class _Band(NamedTuple):
     units: Array | None = None  # of `bent`
 
     @classmethod
-    def of(cls, model: Model, bends: Bends, coordinates: Array, columns: Array) -> "_Band":
+    def of(cls, model: Model, weights: Weights, coordinates: Array, columns: Array) -> "_Band":
         def scaled(factors: Array) -> Array:
             own = factors if model.outputs == 1 else factors[:, coordinates % model.outputs]
             return own * columns
 
-        own, shared = jax.tree.map(lambda part: part.astype(DTYPE), bends)
+        own, shared = jax.tree.map(lambda part: part.astype(DTYPE), weights)
         bent = columns if own is None else scaled(jnp.sqrt(own))
         return cls(coordinates, model.outputs, bent, None if shared is None else scaled(shared))
 
@@ -76,17 +76,17 @@ class _Band(NamedTuple):
         return tile
 
 
-def whole(model: Model, bends: Bends) -> Array:
+def whole(model: Model, weights: Weights) -> Array:
     """For a dense matrix."""
     every, A = kernel.positions(model.size), model.loss.A
     columns = A.astype(DTYPE) if model.size == A.shape[1] else _columns(model, every)
-    band = _Band.of(model, bends, every, columns)
+    band = _Band.of(model, weights, every, columns)
     return band.times(band)
 
 
 def extended(
     model: Model,
-    bends: Bends,
+    weights: Weights,
     gram: Array,
     chosen: Array,
     span: tuple[Array, Array],
@@ -100,7 +100,7 @@ def extended(
 
     def band(start: Array) -> _Band:
         coordinates = read(chosen, start, width=chunk)
-        exact = _Band.of(model, bends, coordinates, _columns(model, coordinates))
+        exact = _Band.of(model, weights, coordinates, _columns(model, coordinates))
         return exact if metric is None else exact.roughened(metric)
 
     def add_band(i: Array, gram: Array) -> Array:

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
-from adasafe._linear.gram import Bends
+from adasafe._linear.gram import Weights
 from adasafe._linear.model import Model
-from adasafe._method.flight import least_with_a_square
 from adasafe._method.penalty import Penalty
+from adasafe._method.termination import has_underflowed
 
 
 class Point(NamedTuple):
@@ -28,29 +28,26 @@ class Point(NamedTuple):
 
 
 class Findings(NamedTuple):
-    gap: Array  # what the step promised
-    certain_gap: Array  # beyond what rounding could have
-    sure_slope: Array  # the fall per length, as far as the predictions bear it out
-    length: Array
+    predicted: Array  # the reduction of the objective
     proposed: Array  # the length of the model's step
     fraction: Array
     stuck: Array  # whether no part of it kept that promise
 
 
-def metric(model: Model, z: Array, height: Array) -> Array:
+def metric(model: Model, z: Array, objective: Array) -> Array:
     """Roughly the Hessian's diagonal. Its floor sinks with an objective that vanishes."""
     if model.loss.is_quadratic:
         return model.norms
-    floor = jnp.clip(height, least_with_a_square(z), tree.epsilon(z) ** 2)
+    floor = jnp.clip(objective, jnp.finfo(z.dtype).tiny ** 0.5, tree.epsilon(z) ** 2)
     return model.norms * jnp.maximum(_mean_curvature(model, z), floor.astype(z.dtype))
 
 
-def has_faded(model: Model, z: Array, height: Array, may_stop: Array) -> Array:
+def has_faded(model: Model, z: Array, objective: Array, may_stop: Array) -> Array:
     """On separable data steps gain until they underflow, which pays if g or `tol` may stop x."""
     if model.loss.is_quadratic:
         return jnp.array(False)
-    left = jnp.maximum(height, _mean_curvature(model, z))
-    is_low = (left < least_with_a_square(z)) | ((left < tree.epsilon(z) ** 3) & ~may_stop)
+    left = jnp.maximum(objective, _mean_curvature(model, z))
+    is_low = has_underflowed(left) | ((left < tree.epsilon(z) ** 3) & ~may_stop)
     return (left > 0) & is_low  # a hinge does reach zero
 
 
@@ -62,18 +59,18 @@ def _mean_curvature(model: Model, z: Array) -> Array:
 def search(
     model: Model,
     penalty: Penalty,
-    bends: Bends,
+    weights: Weights,
     old: Point,
     d: Array,
     metric: Array,
     size: Array,
-    height: Array,
+    objective: Array,
 ) -> tuple[Point, Findings]:
     loss, x, z, eps = model.loss, old.x, old.z, tree.epsilon(old.x)
 
     end = jnp.where(d == penalty.upper - x, penalty.upper, x + d)
     end = jnp.where(d == penalty.lower - x, penalty.lower, end)
-    stays = (d == 0) | (penalty.is_free(x) & (jnp.abs(d) < jnp.abs(penalty.wall(x, d) - x)))
+    stays = (d == 0) | (penalty.is_free(x) & (jnp.abs(d) < jnp.abs(penalty.breakpoint(x, d) - x)))
     l2 = jnp.minimum(penalty.l2, jnp.finfo(x.dtype).max)
     subgradient, slopes = penalty.subgradient(x, old.grad), loss.weighted(loss.slopes(z))
     on_x = tree.totals(
@@ -82,38 +79,28 @@ def search(
             "turns": (~stays).astype(x.dtype),
             "descent": -(old.grad + subgradient) * d,
             "curvature": l2 * d**2,
-            "g": subgradient * d,
         }
     )
     length, same_face = jnp.sqrt(on_x["square"]), on_x["turns"] == 0
     is_long = 2 * length > size
     dz = model.predict(jnp.where(is_long, end, d)) - jnp.where(is_long, z, 0)
-    wall = penalty.wall(end, d)
-    room = jnp.where(d != 0, (wall - x) / d, jnp.inf)
-    reach_of_z = jnp.maximum(jnp.abs(z), jnp.abs(loss.shifted(z)))
+    breakpoint = penalty.breakpoint(end, d)
+    room = jnp.where(d != 0, (breakpoint - x) / d, jnp.inf)
     on_z = tree.totals(
-        {
-            "curvature": bends.times(dz) * dz,
-            "terms": jnp.abs(slopes * loss.shifted(z)),
-            "f": slopes * dz,
-            "zz": bends._replace(shared=None).times(reach_of_z) * reach_of_z,
-        }
+        {"curvature": weights.times(dz) * dz, "terms": jnp.abs(slopes * loss.shifted(z))}
     )
     descent, curvature = on_x["descent"], on_x["curvature"] + on_z["curvature"]
 
-    def beyond_doubt(fall: Array) -> Array:
-        """What stands clear of the gradient's rounding, along the step."""
-        doubt = 2 * eps * jnp.sqrt(2 * height) * length
-        return fall - jnp.clip(fall, -doubt, doubt)
-
-    surplus = beyond_doubt(descent - curvature)
+    # The step is lengthened or shortened only by what stands clear of the gradient's rounding.
+    doubt = 2 * eps * jnp.sqrt(2 * objective) * length
+    surplus = descent - curvature - jnp.clip(descent - curvature, -doubt, doubt)
     best = 1 + tree.ratio(surplus, curvature + (8 * eps * length) ** 2)
     best = jnp.clip(best, jnp.where(same_face, 0, 1).astype(x.dtype), jnp.min(room))
     rounding = 8 * eps * (loss.magnitude(z, old.value) + on_z["terms"])
 
     def partway(fraction: Array) -> Array:
         return jnp.where(
-            room <= fraction, wall, jnp.clip(x + fraction * d, penalty.lower, penalty.upper)
+            room <= fraction, breakpoint, jnp.clip(x + fraction * d, penalty.lower, penalty.upper)
         )
 
     def halve(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -126,12 +113,6 @@ def search(
         lambda last: ~last[2] & (last[0] > eps**2), halve, (2 * best, old.value, best == 0)
     )
     x, z, value = tree.where(sound, (partway(fraction), z + fraction * dz, value), old[:3])
-    reach = jnp.maximum(best, 1)
-    gap, certain = (jnp.abs(v) * reach / 2 for v in (descent, beyond_doubt(descent)))
     stuck = ~sound | ((fraction < best) & (fraction * descent <= rounding)) | (best == 0)
-    # The predictions round otherwise than the gradient, so a descent that both show is true.
-    agree = 4 * jnp.abs(descent + on_z["f"] + on_x["g"]) < descent
-    sure = jnp.where(agree, gap, certain) - 40 * eps**2 * on_z["zz"]
-    slope = tree.ratio(2 * sure, length * reach)
-    found = Findings(gap, certain, slope, length * reach, length, fraction, stuck)
+    found = Findings(jnp.abs(descent) * jnp.maximum(best, 1) / 2, length, fraction, stuck)
     return Point(x, z, value, model.gradient(z)), found

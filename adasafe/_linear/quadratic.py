@@ -152,8 +152,8 @@ class _Problem(NamedTuple):
             own, old = self.terms(j), now.at_worst.d
             move = jnp.where(now.steps > 0, own.best_move(*now.at_worst), 0)
             new = old + move
-            for wall in (own.kink, own.lower, own.upper):
-                new = jnp.where(move == wall - old, wall, new)
+            for breakpoint in (own.kink, own.lower, own.upper):
+                new = jnp.where(move == breakpoint - old, breakpoint, new)
             d, ridge = write(now.point.d, new, j), own.ridge + read(factor.raised, j)
 
             calm = jax.tree.map(lambda ends, end: write(ends, end, j), now.calm, own.calm(new))
@@ -181,7 +181,7 @@ class _Problem(NamedTuple):
     def newton_steps(
         self, point: _Point, factor: Factor, wanted: Array
     ) -> tuple[_Point, Factor, Array]:
-        """Until one is not cut short by a wall. Also says whether the face was a new one."""
+        """Until one is not cut short by a breakpoint. Also says whether the face was a new one."""
         terms, (start, turn) = self.terms(0, len(self.gram)), point
         is_right, kinked = start > terms.kink, terms.left != terms.right
         pull = -(jnp.where(is_right, terms.right, terms.left) + turn)
@@ -193,10 +193,10 @@ class _Problem(NamedTuple):
             free = terms.is_free(now.d) & (now.is_first | (now.factor.slots >= 0))
             factor, changed = self.matched(now.factor, free)
             p = taken(factor.solve(now.rest * pull), factor.slots)
-            wall = jnp.where(p > 0, upper, lower)
-            room = jnp.where(p != 0, (wall - now.d) / p, jnp.inf)
+            breakpoint = jnp.where(p > 0, upper, lower)
+            room = jnp.where(p != 0, (breakpoint - now.d) / p, jnp.inf)
             length = jnp.minimum(jnp.min(room), 1)
-            d = jnp.where(room <= length, wall, jnp.clip(now.d + length * p, lower, upper))
+            d = jnp.where(room <= length, breakpoint, jnp.clip(now.d + length * p, lower, upper))
             moving = tree.where(now.is_first, (factor.members, factor.span), now.moving)
             rest = now.rest * (1 - length)
             return _Descent(d, rest, factor, moving, now.changed | changed, no)

@@ -5,33 +5,39 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
-from adasafe._jax import kernel, loop, sharding, tree
+from adasafe._jax import kernel, loop, sharding, tree, widen
 from adasafe._jax.closure import jit_is_off
 from adasafe._jax.tree import PyTree
-from adasafe._linear import gram, newton, sparse, tail
+from adasafe._linear import gram, newton, sparse
 from adasafe._linear.centring import Centring
 from adasafe._linear.certificate import certified
 from adasafe._linear.compress import compressed
 from adasafe._linear.line import Point
 from adasafe._linear.model import Model
 from adasafe._linear.working_set import Room, WorkingSet
-from adasafe._method import default_route, driver, judge, progress, stopping
-from adasafe._method.driver import Outcome, Route, Settings
+from adasafe._method import progress, rounding
+from adasafe._method.default_route import Task
+from adasafe._method.outcome import Outcome, Route, Settings, blank_trace
 from adasafe._method.penalty import Penalty, recognise
 from adasafe._method.problem import Blocks, Problem
+from adasafe._method.termination import RUNNING
 from adasafe.losses import _design as design
 from adasafe.losses._base import Loss
 
-SAFE_STEPSIZE = 0.5  # with unit columns, and a curvature of at most 1 or so
-
 
 def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
-    """The route for so many `solves` with multiples of this prox, with the set-up done once."""
-    loss = loss.astype(loss.split(x0)[0].dtype).without_ignored_rows()
+    """The route for so many `solves` with multiples of this prox, with the set-up done once.
+
+    On a CPU, call it and the route with float64 allowed.
+    """
     # Across devices, a working set's Hessian would be far more to exchange than a gradient.
     sequential = kernel.on_cpu() and not (jit_is_off() or sharding.is_spread((loss, x0)))
-    penalty = recognise(problem.prox, x0) if sequential and design.entries(loss.A) else None
+    is_simple = sequential and design.entries(loss.A) and recognise(problem.prox, x0) is not None
+    like = widen.widened(x0) if is_simple else x0
+    penalty = recognise(problem.prox, like) if is_simple else None
+    loss = loss.astype(loss.split(like)[0].dtype).without_ignored_rows()
     # Dense products are the quicker from a tenth on, and a dense Hessian from a third.
     # Only a dense matrix is wholly centred for an intercept, or compressed for a quadratic loss.
     share = 1 / 10 if penalty is None or loss.intercept or loss.is_quadratic else 1 / 3
@@ -40,7 +46,7 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
     if sequential:
         centring = centring._replace(loss=compressed(centring.loss, solves))
     loss = centring.loss
-    model = Model.of(loss if penalty is None else sparse.streamed(loss), x0)
+    model = Model.of(loss if penalty is None else sparse.streamed(loss), like)
     general = _General(model._replace(loss=loss), centring)
     if penalty is None:
         return Route(general.minimise)
@@ -48,28 +54,25 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
     if room.capacity < model.size and not penalty.uses("l1", "lower", "upper"):
         return Route(general.minimise)
     constant = room.is_whole and loss.is_quadratic
-    whole = (
-        loop.in_double(lambda: gram.whole(model, gram.Bends.at(model, loss.b)))
-        if constant
-        else None
-    )
+    whole = gram.whole(model, gram.Weights.at(model, loss.b)) if constant else None
     fast = _Fast(model, centring, room, whole)
     if room.suffices:
-        return Route(fast.minimise, fast.begin, fast.certify, loop.in_double)
+        return Route(fast.minimise, fast.begin, fast.certify, loop.in_turn)
 
     def both(problem: Problem, x: PyTree, settings: Settings, _: None) -> tuple[Outcome, None]:
         """The default route takes over if the support outgrows the working set."""
         first = fast.minimise(problem, x, settings, fast.begin(problem, x, settings))[0]
         first = fast.certify(problem, first, settings._replace(progress=False))
-        left = jnp.where(first.status == stopping.RUNNING, settings.max_iter - first.num_iter, 0)
+        left = jnp.where(first.status == RUNNING, settings.max_iter - first.num_iter, 0)
 
         def go_on() -> Outcome:
-            rest = general.minimise(problem, first.x, settings._replace(max_iter=left))[0]
-            return driver.after(first, rest)
+            return first.then(
+                general.minimise(problem, first.x, settings._replace(max_iter=left))[0]
+            )
 
         return jax.lax.cond(left > 0, go_on, lambda: _shown(first, settings)), None
 
-    return Route(both, run=loop.in_double)
+    return Route(both, run=loop.in_turn)
 
 
 class _General(NamedTuple):
@@ -79,42 +82,20 @@ class _General(NamedTuple):
     centring: Centring
 
     def minimise(
-        self, problem: Problem, x: PyTree, settings: Settings, _: None = None
+        self, problem: Problem, x0: PyTree, settings: Settings, _: None = None
     ) -> tuple[Outcome, None]:
         model, centring, tol = self.model, self.centring, settings.tol
-        inner = settings
+        x = centring.to(tree.cast(x0, model.like))
+        inner = settings._replace(tol=None if tol is None else centring.tolerance(tol))
         if settings.metric is None or centring.means is not None:
-            inner = settings._replace(
-                metric=problem.prox.coarsen_metric(model.unflatten(model.norms))
-            )
-        x = centring.to(x)
-        if centring.means is None or tol is None:
-            if tail.applies(model.loss, problem.prox, inner):
-                found = tail.InProx(model, problem.prox, _by_default_route).minimise(x, inner)[0]
-            else:
-                found = _by_default_route(model, problem.prox, x, inner, None)[0]
-            if centring.means is None and found.lift is None:
-                return found._replace(predictions=None), None
-            return certified(model, centring, problem, found, None), None
-        inner = inner._replace(
-            tol=centring.tolerance(tol), max_iter=settings.max_iter - 1, progress=False
-        )
-        first = _by_default_route(model, problem.prox, x, inner, None)[0]
-        settings = settings._replace(
-            metric=problem.prox.coarsen_metric(centring.raw_metric(first.metric)),
-            initial_stepsize=SAFE_STEPSIZE,
-            max_iter=settings.max_iter - first.num_iter,
-        )
-        rest = judge.minimise(problem, problem.evaluate(centring.back(first.x)), settings)
-        return driver.after(first, rest)._replace(anchor=first.anchor), None
+            inner = inner._replace(metric=model.unflatten(model.norms))
+        found = Task(Problem.of(Partial(_value, model), problem.prox), x, inner).minimise()
+        found = found._replace(unrounded=(found.x, model.predict(model.flatten(found.x))))
+        return certified(model, centring, problem, found, tol, x0), None
 
 
-def _by_default_route(
-    model: Model, prox: Blocks, x: PyTree, settings: Settings, _: None
-) -> tuple[Outcome, None]:
-    problem = Problem.of(lambda x: (model.loss.total(model.predict(model.flatten(x))), None), prox)
-    found = default_route.minimise(problem, problem.evaluate(x), settings)
-    return found._replace(predictions=model.predict(model.flatten(found.x))), None
+def _value(model: Model, x: PyTree) -> tuple[Array, None]:
+    return model.loss.total(model.predict(model.flatten(x))), None
 
 
 class _Fast(NamedTuple):
@@ -133,7 +114,8 @@ class _Fast(NamedTuple):
     def begin(self, problem: Problem, x0: PyTree, settings: Settings) -> tuple[Point, WorkingSet]:
         """From the origin, if that is lower: a start from other data can saturate the loss."""
         model, penalty = self.model, self._penalty(problem.prox)
-        x = jnp.clip(model.flatten(self.centring.to(x0)), penalty.lower, penalty.upper)
+        x = model.flatten(self.centring.to(tree.cast(x0, model.like)))
+        x = jnp.clip(x, penalty.lower, penalty.upper)
         z = jax.eval_shape(model.predict, x)
         blank = sharding.vary_like(jnp.zeros(z.shape, z.dtype), (model, x))
         z = jax.lax.cond(jnp.any(x != 0), lambda: model.predict(x), lambda: blank)
@@ -144,42 +126,22 @@ class _Fast(NamedTuple):
         return Point.at(model, x, z), WorkingSet.empty(self.room, model, z)
 
     def minimise(
-        self, problem: Problem, _: PyTree, settings: Settings, memory: tuple[Point, WorkingSet]
+        self, problem: Problem, like: PyTree, settings: Settings, memory: tuple[Point, WorkingSet]
     ) -> tuple[Outcome, Any]:
-        model, prox, (point, working) = self.model, problem.prox, memory
-        if not tail.applies(model.loss, prox, settings):
-            return self._steps(model, prox, point, settings, working)
-
-        def stage(own: Model, prox: Blocks, x: PyTree, *rest: Any) -> tuple[Outcome, WorkingSet]:
-            flat = own.flatten(x)
-            found, memory = self._steps(own, prox, Point.at(own, flat, own.predict(flat)), *rest)
-            return found, memory[1]
-
-        x = model.unflatten(point.x)
-        found, working = tail.InProx(model, prox, stage).minimise(x, settings, working)
-        point = Point.at(model, model.flatten(found.x), jnp.asarray(found.predictions))
-        return found, (point, working)
-
-    def _steps(
-        self, model: Model, prox: Blocks, point: Point, settings: Settings, working: WorkingSet
-    ) -> tuple[Outcome, tuple[Point, WorkingSet]]:
-        penalty, tol = self._penalty(prox), settings.tol
+        model, penalty, tol = self.model, self._penalty(problem.prox), settings.tol
         tol = None if tol is None else tree.like(self.centring.tolerance(tol), model.norms)
-        task = newton.Task(
-            model, self.room, self.gram, penalty, tol, jnp.asarray(settings.max_iter)
-        )
-        trace = driver.blank_trace(settings.trace_length, model.like)
-        end = newton.minimise(task, newton.begin(task, point, working, settings.valid, trace))
-        return newton.outcome(task, end), (end.point, end.working)
+        limit, trace = jnp.asarray(settings.max_iter), blank_trace(settings.trace_length, like)
+        task = newton.Task(model, self.room, self.gram, penalty, tol, limit)
+        end = newton.minimise(task, newton.begin(task, *memory, settings.valid, trace))
+        found = newton.outcome(task, end)
+        return rounding.narrowed(found, tree.cast(found.x, like)), (end.point, end.working)
 
-    def certify(self, problem: Problem, outcome: Outcome, settings: Settings) -> Outcome:
-        outcome = certified(
-            self.model, self.centring, problem, outcome, settings.tol, self._penalty(problem.prox)
-        )
-        return _shown(outcome, settings)
+    def certify(self, problem: Problem, found: Outcome, settings: Settings) -> Outcome:
+        known = self.model, self.centring, problem, found, settings.tol
+        return _shown(certified(*known, found.x, self._penalty(problem.prox)), settings)
 
 
 def _shown(outcome: Outcome, settings: Settings) -> Outcome:
     if settings.progress:
-        progress.show(outcome)
+        progress.Bar().close(outcome)
     return outcome

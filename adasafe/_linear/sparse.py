@@ -15,7 +15,7 @@ from jax import Array
 
 from adasafe._jax import kernel, loop, sharding, tree
 from adasafe._jax.kernel import add, fetch, read, write
-from adasafe._linear.gram import Bends
+from adasafe._linear.gram import Weights
 from adasafe._linear.model import Model
 from adasafe.losses._base import Loss
 from adasafe.losses._design import Sparse
@@ -96,14 +96,14 @@ class _Row(NamedTuple):
 
 
 def hessian(
-    model: Model, bends: Bends, gram: Array, chosen: Array, places: Array, count: Array
+    model: Model, weights: Weights, gram: Array, chosen: Array, places: Array, count: Array
 ) -> Array:
     """On the first `count` of the chosen coordinates, in the buffer `gram`."""
     outputs = (chosen % model.outputs).astype(np.uint32) if model.outputs > 1 else None
-    bends = jax.tree.map(lambda part: part.astype(gram.dtype), bends)
+    weights = jax.tree.map(lambda part: part.astype(gram.dtype), weights)
     add_up = functools.partial(_sum_of_rows, model.loss.intercept)
     by_column = places.reshape(-1, model.outputs)
-    return kernel.fused(add_up, gram, count, model.loss.A, by_column, outputs, bends)
+    return kernel.fused(add_up, gram, count, model.loss.A, by_column, outputs, weights)
 
 
 def _sum_of_rows(
@@ -113,7 +113,7 @@ def _sum_of_rows(
     A: Streamed,
     places: Array,
     outputs: Array | None,
-    bends: Bends,
+    weights: Weights,
 ) -> Array:
     def add_piece(carry: tuple[Array, _Row]) -> tuple[Array, _Row]:
         piece, row = carry
@@ -130,7 +130,7 @@ def _sum_of_rows(
             lambda now: (now[0] < len(A.rows)) & (A.row(now[0]) == i), add_piece, (piece, row)
         )
         row = row._replace(values=write(row.values, jnp.zeros(BLOCK), row.length))
-        return _plus_square(gram, i, row, outputs, bends), piece, row
+        return _plus_square(gram, i, row, outputs, weights), piece, row
 
     capacity = len(gram)
     gram = kernel.repeat(count, lambda i, gram: write(gram, jnp.zeros(capacity), i, 0), gram)
@@ -156,7 +156,9 @@ class _Entry(NamedTuple):
         return term
 
 
-def _plus_square(gram: Array, i: Array, row: _Row, outputs: Array | None, bends: Bends) -> Array:
+def _plus_square(
+    gram: Array, i: Array, row: _Row, outputs: Array | None, weights: Weights
+) -> Array:
     """Row i's outer product: its blocks below the diagonal, and half of those on it."""
 
     def block(start: Array, share: Array | int = 1) -> Iterator[_Entry]:
@@ -164,7 +166,7 @@ def _plus_square(gram: Array, i: Array, row: _Row, outputs: Array | None, bends:
             place, value = read(row.places, start + k), share * read(row.values, start + k)
             output = None if outputs is None else read(outputs, place)
             which = ZERO if output is None else output
-            bent, coupled = jax.tree.map(lambda part: value * fetch(part, i, which), bends)  # noqa: B023
+            bent, coupled = jax.tree.map(lambda part: value * fetch(part, i, which), weights)  # noqa: B023
             yield _Entry(place, value, output, value if bent is None else bent, coupled)
 
     def add_band(down: Array, gram: Array) -> Array:

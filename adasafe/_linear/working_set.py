@@ -9,7 +9,7 @@ from jax import Array, lax
 from adasafe._jax import kernel, sharding, tree
 from adasafe._linear import gram, quadratic, sparse
 from adasafe._linear.factor import Factor, taken
-from adasafe._linear.gram import Bends
+from adasafe._linear.gram import Weights
 from adasafe._linear.model import Model
 from adasafe._method.penalty import Penalty
 from adasafe.losses import _design as design
@@ -72,7 +72,7 @@ def _rounded_up(count: Any, unit: int) -> Any:
 
 class WorkingSet(NamedTuple):
     gram: Array | None  # None where the model holds it
-    bends: Bends  # at which it was formed
+    weights: Weights  # at which it was formed
     factor: Factor
     chosen: Array | None  # the coordinate in each place; None if the set is whole
     places: Array | None  # the place of each coordinate, or −1
@@ -83,41 +83,41 @@ class WorkingSet(NamedTuple):
     def empty(cls, room: Room, model: Model, z: Array) -> "WorkingSet":
         # Of two equal buffers XLA would copy the second, which is slower than filling it.
         hessian = jnp.full((room.capacity,) * 2, -0.0, gram.DTYPE)
-        blank, bends = Factor.empty(room.slots, room.capacity, gram.DTYPE), Bends.at(model, z)
+        blank, weights = Factor.empty(room.slots, room.capacity, gram.DTYPE), Weights.at(model, z)
         # A rough Hessian's errors are independent, so their norm grows as a square root.
         rough = quadratic.DAMPING * _epsilon(gram.ROUGH) * room.capacity**0.5
         damping = jnp.asarray(rough if room.starts_rough else room.damping(z), z.dtype)
         if room.is_whole:
             own = None if model.loss.is_quadratic else hessian
-            return cls(own, bends, blank, None, None, jnp.int32(model.size), damping)
+            return cls(own, weights, blank, None, None, jnp.int32(model.size), damping)
         chosen, places = (jnp.full(n, -1, jnp.int32) for n in (room.capacity, model.size))
-        return cls(hessian, bends, blank, chosen, places, jnp.int32(0), damping)
+        return cls(hessian, weights, blank, chosen, places, jnp.int32(0), damping)
 
-    def renewed(self, model: Model, bends: Bends, stale: Array) -> "WorkingSet":
+    def renewed(self, model: Model, weights: Weights, stale: Array) -> "WorkingSet":
         """A whole set, with a new Hessian if that is `stale`."""
         if self.gram is None:
             return self
-        hessian = lax.cond(stale, lambda: gram.whole(model, bends), lambda: self.gram)
-        bends = tree.where(stale, bends, self.bends)
-        return self._replace(gram=hessian, bends=bends, factor=self.factor.emptied_if(stale))
+        hessian = lax.cond(stale, lambda: gram.whole(model, weights), lambda: self.gram)
+        weights = tree.where(stale, weights, self.weights)
+        return self._replace(gram=hessian, weights=weights, factor=self.factor.emptied_if(stale))
 
     def grown(
         self,
         room: Room,
         model: Model,
-        bends: Bends,
+        weights: Weights,
         stale: Array,
         needed: Array,
-        urges: Array,
+        violations: Array,
         metric: Array,
     ) -> tuple["WorkingSet", Array]:
-        """With the `needed` coordinates and the worst violators, whose urges are positive.
+        """With the `needed` coordinates and the worst violators, whose violations are positive.
 
         Also says whether those that are needed would crowd out all others.
         """
         assert self.gram is not None and self.places is not None and self.chosen is not None
         buffer, were_chosen = self.gram, self.chosen
-        capacity, outside, violates = room.capacity, self.places < 0, (urges > 0) & ~needed
+        capacity, outside, violates = room.capacity, self.places < 0, (violations > 0) & ~needed
         masks = needed, violates, needed & outside, violates & outside
         counts = tree.totals(
             {str(i): mask.astype(jnp.int32) for i, mask in enumerate(masks)}, jnp.int32
@@ -140,7 +140,7 @@ class WorkingSet(NamedTuple):
         def choose() -> tuple[Array, Array]:
             """Those that nearly violate fill up the last chunk. XLA ranks fast in float32 alone."""
             ranks = jnp.where(
-                needed & ~crowded, jnp.inf, jnp.nan_to_num(urges.astype(jnp.float32)) / 2
+                needed & ~crowded, jnp.inf, jnp.nan_to_num(violations.astype(jnp.float32)) / 2
             )
             ranks = jnp.where(outside | anew, ranks, -jnp.inf)
             ranks = jnp.pad(ranks, (0, max(capacity - model.size, 0)), constant_values=-jnp.inf)
@@ -153,23 +153,23 @@ class WorkingSet(NamedTuple):
             places = jnp.full_like(outside, -1, jnp.int32).at[chosen]
             return chosen, places.set(index, mode="drop", wrap_negative_indices=False)
 
-        kept_as_is = sharding.vary_like((self.chosen, self.places), urges)
+        kept_as_is = sharding.vary_like((self.chosen, self.places), violations)
         chosen, places = lax.cond(anew | (count > old), choose, lambda: kept_as_is)
-        bends = tree.where(anew, bends, self.bends)
+        weights = tree.where(anew, weights, self.weights)
         if isinstance(model.loss.A, design.Sparse):
             hessian = lax.cond(
                 count > old,
-                lambda: sparse.hessian(model, bends, buffer, chosen, places, count),
+                lambda: sparse.hessian(model, weights, buffer, chosen, places, count),
                 lambda: buffer,
             )
         else:
             if room.starts_rough:
                 span = old, jnp.where(self.is_rough(room), count, old)
-                buffer = gram.extended(model, bends, buffer, chosen, span, room.chunk, metric)
+                buffer = gram.extended(model, weights, buffer, chosen, span, room.chunk, metric)
                 old = span[1]
-            hessian = gram.extended(model, bends, buffer, chosen, (old, count), room.chunk)
+            hessian = gram.extended(model, weights, buffer, chosen, (old, count), room.chunk)
         emptied = self.factor.emptied_if(anew)
-        return WorkingSet(hessian, bends, emptied, chosen, places, count, self.damping), crowded
+        return WorkingSet(hessian, weights, emptied, chosen, places, count, self.damping), crowded
 
     def holds(self, marked: Array) -> Array | bool:
         """Whether all of these coordinates have a place."""

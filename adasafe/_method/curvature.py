@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import tree
+from adasafe._jax import sharding, tree, widen
 from adasafe._jax.program import has_derivative
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
@@ -15,6 +15,7 @@ from adasafe._method.measure import Point
 from adasafe._method.problem import Blocks, Problem
 
 Linear = Callable[[Vector], Vector]
+CHUNK = 64  # their memory is that many gradients'. Over devices, or through a callback, it is one
 
 
 class Curvature(NamedTuple):
@@ -23,7 +24,8 @@ class Curvature(NamedTuple):
     problem: Problem
     exact_hessian: bool
     exact_jacobian: bool
-    exact_value: Array | bool = True  # whether f's value is all of f, and so shows a step's gain
+    chunk: int = 1  # products that are taken at once
+    exact_value: bool = True  # whether f's value is all of f, and so shows a step's gain
 
     @classmethod
     def of(cls, problem: Problem, x: PyTree) -> "Curvature":
@@ -32,6 +34,9 @@ class Curvature(NamedTuple):
             problem,
             has_derivative(lambda x: problem.evaluate(x).grad, x),
             has_derivative(lambda v: problem.prox(v, one), x),
+            1
+            if sharding.is_spread(tree.split_arrays(problem)[0]) or not widen.is_possible(problem)
+            else CHUNK,
         )
 
     def without_g(self) -> "Curvature":
@@ -50,10 +55,6 @@ class Curvature(NamedTuple):
             return Vector(self.problem.evaluate(x.leaves).grad)
 
         x = Vector(point.x)
-        if self.exact_hessian:
-            product = jax.linearize(gradient, x)[1]
-            # A Hölder gradient has an infinite derivative at its kink, often where x is pinned.
-            return lambda p: product(p).map(lambda entry: jnp.where(jnp.isfinite(entry), entry, 0))
         # Halfway, in digits, between the rounding of x and a step that would change f entirely.
         scales = (
             x.norm(metric),
@@ -62,7 +63,35 @@ class Curvature(NamedTuple):
         )
         whole = sum(scales)
         reach = jnp.sqrt(tree.epsilon(x) * whole * jnp.maximum(scales[1], 1e-3 * whole))
-        return _differences(gradient, x, Vector(point.grad), reach, metric)
+        differences = _differences(gradient, x, Vector(point.grad), reach, metric)
+        if not self.exact_hessian:
+            return differences
+        exact = jax.linearize(gradient, x)[1]
+
+        def product(p: Vector) -> Vector:
+            """A derivative can be NaN where the gradient is fine, as at the kink of |z|²."""
+
+            def mended(image: Vector) -> Vector:
+                return image.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), differences(p))
+
+            image = exact(p)
+            return sharding.apply_if(~jnp.isfinite(image @ image), mended, image)
+
+        return product
+
+    def matrix(self, operator: Callable[[Array], Array], like: Array) -> Array:
+        """That of a linear map of vectors `like` this one."""
+        size = len(like)
+        chunks = -(-size // self.chunk)
+        indices = jnp.arange(-(-size // chunks) * chunks, dtype=jnp.int32)
+
+        def column(index: Array) -> Array:
+            return operator(sharding.vary_like((indices[:size] == index).astype(like.dtype), like))
+
+        if self.chunk == 1:
+            return jax.lax.map(column, indices).T
+        columns = jax.lax.map(jax.vmap(column), indices.reshape(chunks, -1))
+        return columns.reshape(-1, size)[:size].T
 
     def jacobian(self, z: Vector, stepsizes: Vector) -> tuple[Vector, Linear]:
         """The prox's output too."""

@@ -1,114 +1,130 @@
-"""The default route from start to outcome: how it begins, and what it checks at the end."""
+"""The default route: which precision its phases run in, and what is checked at their end.
+
+The termination test needs float64. So a float32 problem is widened, and its answer rounded. Where
+gradients are costly, float32 goes first, for as long as it makes progress.
+"""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import loop, tree
+from adasafe._jax import double, kernel, sharding, tree, widen
+from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import accelerate, driver, flight, lead_in, newton, progress, retry, scaling
-from adasafe._method.accelerate import Plan, Run, lower
-from adasafe._method.curvature import Curvature
-from adasafe._method.detour import Detour, Journey
-from adasafe._method.driver import Outcome, Settings, State
-from adasafe._method.envelope import tied_parts
-from adasafe._method.face import Anchor
-from adasafe._method.measure import Point
+from adasafe._method import divergence, progress, rounding
+from adasafe._method.outcome import Outcome, Settings
+from adasafe._method.phases import End, Phases
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import CONVERGED, has_ended
+from adasafe._method.termination import CONVERGED, RUNNING
 
-FIRST_STEPS = 4
-
-
-def minimise(
-    problem: Problem, start: Point, settings: Settings, exact_value: bool = True
-) -> Outcome:
-    problem, bar = problem.in_any_metric(), progress.Bar() if settings.progress else None
-    curvature = Curvature.of(problem, start.x)._replace(exact_value=exact_value)
-    if problem.prox.is_convex:
-        state = lead_in.run(problem, driver.begin(start, settings), settings, bar)
-    else:
-        state = _scaled_start(curvature, start, settings)
-    run = accelerate.begin(state, judging=False, steps=FIRST_STEPS)
-    plan = Plan(curvature, settings, tree.norm(start.x))
-    guard = _guard(problem, start, settings) if exact_value else lambda run: run
-    run = run if settings.tol is None else guard(run)  # a batch may be done already
-    run = _run(plan, run, guard, bar)
-
-    state, outcome = run.state, driver.outcome(run.state)._replace(metric=run.memory.metric.leaves)
-    point, anchor = lower(problem, run)
-    if settings.tol is not None:
-        # For derivatives. After a verdict, the iteration only stirs the rounding.
-        anchor = tree.where(run.concluded, run.lowest[1], anchor)
-        if problem.prox.is_convex:  # the lead-in may have done it all, and leaves no anchor
-            rough = Anchor(anchor.x, -Vector(point.grad), 1 / curvature.coarsen(run.memory.metric))
-            anchor = tree.where(run.memory.products > 0, anchor, rough)
-        return outcome._replace(anchor=anchor)
-    status = flight.checked(problem, run, state.monitor.start_value, is_last=True)
-    # A residual says little here. Newton steps lower the objective, so the best point is the last.
-    residual = anchor.residual(Vector(point.grad))
-    residual = jnp.where(state.num_iter > 0, residual, jnp.inf)
-    tol = jnp.where(status == CONVERGED, residual, 0)
-    return outcome._replace(x=point.x, status=status, residual=residual, tol=tol, anchor=anchor)
+LARGE = 10**5  # entries of x and the data, from which float32 repays compiling a loop of its own
 
 
-def _run(plan: Plan, run: Run, guard: Callable[[Run], Run], bar: progress.Bar | None) -> Run:
-    detour = Detour(plan, tied_parts(plan.curvature.problem.prox, run.anchor.x.leaves))
-
-    def running(journey: Journey) -> Array:
-        state = journey.run.state
-        is_over = plan.settings.has_given_up(state.iterate.point.x, state.num_iter)
-        return plan.is_running(journey.run) & ~is_over
-
-    def turn(journey: Journey) -> Journey:
-        run, rounds = detour.turn(journey)
-        return Journey(guard(run), rounds)
-
-    report = bar.reporter(lambda journey: journey.run.state) if bar else None
-    return loop.run(running, turn, detour.begin(run), burst=1, report=report, nested=True).run
+Result = TypeVar("Result")
 
 
-def _scaled_start(curvature: Curvature, start: Point, settings: Settings) -> State:
-    """The first steps choose among the valleys of g, which the units of x must not decide."""
-    if settings.metric is not None or settings.initial_stepsize is not None:
-        return driver.begin(start, settings)
-    ones, seed = Vector(start.x).ones(), jnp.zeros((), jnp.int32)
-    hessian = curvature.hessian(start, ones)
-    metric, probes, _ = scaling.refine(ones, start, hessian, seed, jnp.array(True))
-    state = driver.begin(start, settings._replace(metric=curvature.coarsen(metric).leaves))
-    return state._replace(num_grad=state.num_grad + probes)
+class Task(NamedTuple):
+    problem: Problem
+    x0: PyTree
+    settings: Settings
+    exact_value: bool = True  # whether f's value is all of f, and so shows a step's gain
+
+    def minimise(self, before: Outcome | None = None) -> Outcome:
+        """From x⁰, or from where a run that deferred its Newton steps left off."""
+        settings, tol = self.settings, self.settings.tol
+        bar = progress.Bar() if settings.progress else None
+        phases = Phases(self.problem, settings, self.x0, self.exact_value, bar)
+        found = before or Outcome.before_any_step(self.x0, settings)
+        if before is None and settings.initial_stepsize is not None:
+            found = found._replace(metric=tree.scale(1 / settings.initial_stepsize, found.metric))
+
+        is_large = not kernel.on_cpu() or tree.entries((self.problem.f, self.x0)) >= LARGE
+        if before is None and (is_large or tol is not None) and self._widens:
+            rough = phases._replace(settings=settings._replace(defers_newton=True), idle_phases=0)
+            found = rough.after(found).outcome
+            is_done = (found.status == CONVERGED) & (tol is not None)
+            found = found._replace(status=jnp.where(is_done, found.status, RUNNING))
+            if tol is None:
+                found = self._finished(phases, found)
+            elif not settings.defers_newton:
+                found = sharding.apply_if(~is_done, partial(self._finished, phases), found)
+        else:
+            found = self._finished(phases, found)
+        if bar:
+            bar.close(found)
+        accepted = jnp.where(found.status == CONVERGED, found.residual, 0)
+        return found._replace(tol=accepted if tol is None else tree.like(tol, accepted))
+
+    def tested(self) -> tuple[Outcome, Array]:
+        """The outcome if x⁰ itself is to be the solution; and its relative distance from that."""
+
+        def test(phases: Phases, start: Outcome) -> tuple[Outcome, Array]:
+            end, scale = _checked(phases, start)
+            metric, x = Vector(end.outcome.metric), end.candidate.x
+            distance = (Vector(start.x) - x).norm(metric)
+            distance = tree.ratio(distance, x.norm(metric), jnp.where(distance > 0, jnp.inf, 0))
+            found = _rounded(phases.problem, end, scale, self.x0, None)
+            return found, tree.like(distance, found.residual)
+
+        phases = Phases(self.problem, self.settings, self.x0, has_newton=False)
+        return self._in_float64(test, phases, Outcome.before_any_step(self.x0, self.settings))
+
+    def _finished(self, phases: Phases, before: Outcome) -> Outcome:
+        tol, widens = self.settings.tol, self._widens
+
+        def finish(phases: Phases, start: Outcome) -> Outcome:
+            end, scale = _checked(phases, start)
+            if not widens:
+                return end.outcome
+            x = rounding.nearest(end.outcome.x, self.x0)
+            return _rounded(phases.problem, end, scale, x, tol)
+
+        if widens and tol is not None:  # leave room for rounding
+            phases = phases._replace(settings=phases.settings._replace(tol=tol / 2))
+        return self._in_float64(finish, phases, before)
+
+    def _in_float64(
+        self, function: Callable[[Phases, Outcome], Result], phases: Phases, start: Outcome
+    ) -> Result:
+        """Or as they are, where they cannot be widened."""
+
+        def widened() -> Result:
+            inputs = phases.problem, phases.x0, phases.settings.tol, start._replace(trace=None)
+            problem, x0, tol, wide = widen.widened(inputs)
+            own = phases._replace(
+                problem=problem, x0=x0, settings=phases.settings._replace(tol=tol)
+            )
+            return function(own, wide._replace(trace=start.trace))
+
+        return double.run(widened) if self._widens else function(phases, start)
+
+    @property
+    def _widens(self) -> bool:
+        is_wanted = widen.is_narrow(self.x0) and double.is_available()
+        return is_wanted and widen.is_possible(self.problem)
 
 
-def _guard(problem: Problem, start: Point, settings: Settings) -> Callable[[Run], Run]:
-    """Where f + g is not convex, the first steps can land in a valley above the start.
+def _checked(phases: Phases, start: Outcome) -> tuple[End, Array]:
+    """The end of the phases, unless x is on its way to infinity; and the scale of f there."""
+    end, problem = phases.after(start), phases.problem
+    found, last = end.outcome, end.candidate
+    if phases.settings.tol is not None:
+        return end, last.value
+    is_over = (found.status != RUNNING) | (found.num_iter >= phases.settings.max_iter)
+    is_over &= found.num_iter > 0
+    ray = divergence.Ray.of(lambda t: problem.f((last.x * t).leaves)[0], last.value, is_over)
+    status = divergence.checked(found.status, ray, last.value, end.gap, problem.prox, last.anchor)
+    return end._replace(outcome=found._replace(status=status)), ray.scale
 
-    A run that ends there begins once more, with a step so short that it descends. So do all
-    Newton steps after it.
-    """
-    if not problem.prox.has_value(start.x):
-        return lambda run: run
-    at_start, eps = start.value + problem.prox.value(start.x), tree.epsilon(start.x)
 
-    def guard(run: Run) -> Run:
-        iterate, monitor, found = run.state.iterate, run.state.monitor, run.evidence
-        end = iterate.point if settings.tol is not None else lower(problem, run)[0]
-        rise = end.value + problem.prox.penalty(end.x) - at_start
-        rounding = 30 * eps * (jnp.abs(at_start) + jnp.sqrt(found.height) * found.size) + found.fog
-        ended = has_ended(monitor.status)
-        short = eps**0.5 * retry.first_guess(start, iterate.metric)
-        state = run.state._replace(
-            iterate=iterate._replace(point=start, stepsize=short, next_stepsize=short),
-            monitor=monitor._replace(best_x=start.x, best_residual=short + jnp.inf),
-        )
-        again = run._replace(
-            state=driver.reopened(state, ended),
-            lowest=(run.lowest[0]._replace(value=short + jnp.inf), run.lowest[1]),
-            memory=newton.begin(run.memory.metric, ~ended)._replace(products=run.memory.products),
-            steps_due=jnp.ones_like(run.steps_due),
-            concluded=~ended,
-            began_again=ended,
-        )
-        return tree.where(ended & ~run.began_again & (rise > rounding), again, run)
-
-    return guard
+def _rounded(problem: Problem, end: End, scale: Array, x: PyTree, tol: Array | None) -> Outcome:
+    found, last = end.outcome, end.candidate
+    point = problem.evaluate(tree.cast(x, found.x))
+    grad = Vector(point.grad)
+    loss = (Vector(point.x) - last.x) @ (grad - last.grad) / 2
+    loss = jnp.where(jnp.isfinite(point.value), loss, jnp.inf)
+    found = found._replace(num_grad=found.num_grad + 1)
+    return rounding.at(found, x, grad, loss, last.objective_scale, scale, tol)

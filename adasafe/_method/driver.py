@@ -1,188 +1,124 @@
-"""The state of a solve: the iteration, joined with its stopping test and its trace."""
+"""Run one method for a while. The counts, the trace, the progress bar and the pooling are here."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import inert, tree
-from adasafe._jax.tree import PyTree
-from adasafe._jax.vector import Vector
-from adasafe._method import iteration, retry, stopping
-from adasafe._method.face import Anchor
-from adasafe._method.measure import Point
-from adasafe._method.problem import Problem
+from adasafe._jax import loop, tree
+from adasafe._method import outcome, retry, termination
+from adasafe._method.candidate import Candidate, Goal, Trial
+from adasafe._method.progress import Bar
+from adasafe._method.termination import CONVERGED, NONFINITE, RUNNING
 from adasafe._solution import Trace
-from adasafe.rules._protocol import Rule
 
-BURST = 16  # iterations between two looks at a pool or a progress bar
+MARGIN = 0.5  # of the threshold, since the test is made again in a new metric
 
 
-class State(NamedTuple):
-    """Everything that the method remembers, as a pytree of arrays. Read it by its properties."""
+class Step(NamedTuple):
+    trial: Trial
+    taken: Array
+    stepsize: Array
+    gradients: Array  # that it cost
+    is_spent: Array  # whether the method has no more to give
+    is_gaining: Array | bool = False  # even if neither the objective nor the error shows it
 
-    iterate: iteration.Iterate
-    monitor: stopping.Monitor
-    num_grad: Array
-    trace: Trace | None
+
+class Method(Protocol):
+    @property
+    def goal(self) -> Goal: ...
 
     @property
-    def x(self) -> PyTree:
-        """The current point."""
-        return inert.shown(self.iterate.point.x)
+    def is_nested(self) -> bool:
+        """Whether a step has loops of its own."""
 
     @property
-    def residual(self) -> Array:
-        """A bound on the norm of a subgradient at `x`; infinite before the first step."""
-        return self.iterate.residual
+    def patience(self) -> int:
+        """The steps without progress after which it has stalled, at least."""
 
-    @property
-    def stepsize(self) -> Array:
-        """The stepsize that led to `x`."""
-        return self.iterate.stepsize
+    def init(self, start: Candidate) -> Any: ...
 
-    @property
-    def num_iter(self) -> Array:
-        return self.iterate.num_iter
-
-    @property
-    def status(self) -> Array:
-        """The `Status` of a run that stopped here."""
-        return self.monitor.status
-
-    @property
-    def done(self) -> Array:
-        """Whether the iteration has converged or failed."""
-        return self.monitor.status != stopping.RUNNING
+    def step(self, old: Candidate, memory: Any) -> tuple[Step, Any]: ...
 
 
-class Settings(NamedTuple):
-    """The options of a solve, checked."""
+class Run(NamedTuple):
+    """What outlasts a method."""
 
-    rule: Rule
-    tol: Array | None
-    initial_stepsize: Array | float | None
-    valid: Array  # whether the traced parameters are in range
-    metric: PyTree = None
-    max_iter: Array | int = 0
-    trace_length: int | None = None
-    progress: bool = False
-    leads_in: Array | bool = True  # whether a batch begins with first-order steps
-    longest_guess: Array | None = None  # of a first stepsize
-    gives_up: Callable[[PyTree], Array] | None = None  # whether to stop at x, after a first step
-
-    def has_given_up(self, x: PyTree, num_iter: Array) -> Array:
-        return jnp.array(False) if self.gives_up is None else (num_iter > 0) & self.gives_up(x)
-
-
-class Outcome(NamedTuple):
-    """What any route hands back."""
-
-    x: PyTree
+    current: Candidate
     status: Array
-    residual: Array
-    tol: Array
     stepsize: Array
     num_iter: Array
     num_grad: Array
-    metric: PyTree
     trace: Trace | None
-    anchor: Anchor | None = None  # where the route knows a finer subgradient than −∇f(x)
-    predictions: Array | None = None  # of a linear model, until they are certified
-    lift: Any = None  # of its loss, where the derivatives of that may have underflowed
-    multipliers: Any = None  # of the terms: the duals and their weights
+
+    @property
+    def residual(self) -> Array:
+        return self.current.residual
 
 
-class Route(NamedTuple):
-    """A way to minimise. What it remembers serves the next solve of a path."""
+class Phase(NamedTuple):
+    """One method's part of a run."""
 
-    minimise: Callable[[Problem, PyTree, Settings, Any], tuple[Outcome, Any]]
-    begin: Callable[[Problem, PyTree, Settings], Any] = lambda *_: None  # the first memory
-    certify: Callable[[Problem, Outcome, Settings], Outcome] = lambda _, outcome, __: outcome
-    run: Callable[[Callable[[], Any]], Any] = lambda solves: solves()  # what its solves run inside
-
-
-def begin(point: Point, settings: Settings) -> State:
-    iterate = iteration.start(point, settings.rule, settings.initial_stepsize, settings.metric)
-    if settings.longest_guess is not None:
-        guess = jnp.minimum(iterate.stepsize, settings.longest_guess)
-        iterate = iterate._replace(stepsize=guess, next_stepsize=guess)
-    monitor = stopping.watch(iterate, settings.tol, settings.valid)
-    trace = blank_trace(settings.trace_length, point.x)
-    return State(iterate, monitor, jnp.ones((), jnp.int32), trace)
+    run: Run
+    memory: Any
+    trials: Array
+    least_error: Array
+    idle: Array  # trials since the error or the objective last fell
+    has_fallen: Array  # the objective, beyond rounding
+    was_finite: Array  # the last trial
+    has_ended: Array  # before its trials ran out
 
 
-def attempt(problem: Problem, rule: Rule, state: State, running: Array) -> tuple[State, Array]:
-    """One trial step, and whether its point is worth judging. Unless `running`, nothing changes."""
-    before = state.iterate
-    after, measures = iteration.step(problem, rule, before, running)
-    moved = after.num_iter > before.num_iter
-    max_retries = retry.MAX_RETRIES if rule.is_adaptive else 0
-    monitor, suspect = stopping.review(state.monitor, after, measures, moved, max_retries)
-    num_grad = jnp.where(running, state.num_grad + 1, state.num_grad)
-    trace = state.trace
-    if trace is not None:
-        objective = after.point.value + problem.prox.value(after.point.x).astype(
-            after.stepsize.dtype
+def run(method: Method, start: Run, trials: Array, max_iter: Any, bar: Bar | None) -> Phase:
+    goal = method.goal
+
+    def running(now: Phase) -> Array:
+        has_time = (now.trials < trials) & (now.run.num_iter < max_iter)
+        return (now.run.status == RUNNING) & ~now.has_ended & has_time
+
+    def advance(old: Phase) -> Phase:
+        is_on, before = running(old), old.run
+        step, memory = method.step(before.current, old.memory)
+        trial, end, taken = step.trial, step.trial.end, is_on & step.taken
+        scales = termination.Scales(trial.size, end.objective_scale, goal.energy, goal.ridge)
+        is_close, status = trial.error <= MARGIN * scales.threshold(), before.status
+        if goal.tol is not None:
+            is_short = trial.length <= termination.SHORT_STEP * jnp.maximum(
+                trial.size, goal.start_size
+            )
+            status = jnp.where(taken & is_short & (end.residual <= goal.tol), CONVERGED, status)
+            is_close &= end.residual == jnp.inf
+        has_diverged = trial.size > retry.ceiling(trial.size) ** 0.4
+        status = jnp.where(taken & has_diverged, NONFINITE, status)
+        has_faded = termination.has_underflowed(scales.objective) & (scales.objective > 0)
+
+        falls = taken & (-trial.change > trial.noise + tree.epsilon(end.x) * scales.objective)
+        is_better = taken & (trial.error < 0.9 * old.least_error)
+        idle = jnp.where(falls | is_better | step.is_gaining, 0, old.idle + 1)
+        has_stalled = step.is_spent | (idle > method.patience + old.trials // 10)
+        num_grad, trace = before.num_grad + jnp.where(is_on, step.gradients, 0), before.trace
+        if trace is not None:
+            unknown = jnp.asarray(jnp.inf)
+            entry = Trace(end.residual, step.stepsize, unknown, end.value + end.penalty, num_grad)
+            trace = outcome.record(trace, before.num_iter, entry, taken)
+        current, stepsize = tree.where(
+            taken, (end, step.stepsize), (before.current, before.stepsize)
         )
-        entry = Trace(after.residual, after.stepsize, before.proposal, objective, num_grad)
-        trace = record(trace, before.num_iter, entry, moved)
-    return State(after, monitor, num_grad, trace), suspect
+        num_iter = before.num_iter + taken.astype(jnp.int32)
+        return Phase(
+            run=Run(current, status, stepsize, num_iter, num_grad, trace),
+            memory=memory,
+            trials=old.trials + is_on.astype(jnp.int32),
+            least_error=jnp.where(is_better, trial.error, old.least_error),
+            idle=idle,
+            has_fallen=old.has_fallen | falls,
+            was_finite=jnp.where(is_on, trial.is_finite, old.was_finite),
+            has_ended=old.has_ended | (is_on & (has_stalled | (taken & (is_close | has_faded)))),
+        )
 
-
-def reopened(state: State, condition: Array) -> State:
-    status = jnp.where(condition, stopping.RUNNING, state.status)
-    return state._replace(monitor=state.monitor._replace(status=status))
-
-
-def outcome(state: State) -> Outcome:
-    monitor = state.monitor
-    return Outcome(
-        x=monitor.best_x,
-        status=monitor.status,
-        residual=monitor.best_residual,
-        tol=monitor.tol,
-        stepsize=state.stepsize,
-        num_iter=state.num_iter,
-        num_grad=state.num_grad,
-        metric=state.iterate.metric,
-        trace=state.trace,
-    )
-
-
-def after(first: Outcome, later: Outcome) -> Outcome:
-    """The later outcome, with the work of both."""
-    trace = first.trace
-    if trace is not None and later.trace is not None:
-        offset = first.num_grad.astype(trace.num_grad.dtype)
-        added = later.trace._replace(num_grad=later.trace.num_grad + offset)
-        is_early = jnp.arange(len(trace.residual), dtype=jnp.int32) < first.num_iter
-        shifted = jax.tree.map(lambda column: jnp.roll(column, first.num_iter), added)
-        trace = tree.where(is_early, trace, shifted)
-    num_iter, num_grad = first.num_iter + later.num_iter, first.num_grad + later.num_grad
-    return later._replace(num_iter=num_iter, num_grad=num_grad, trace=trace)
-
-
-def blank_outcome(x: PyTree, settings: Settings) -> Outcome:
-    """Of no work, for others to come `after`."""
-    zero, count, ones = jnp.zeros((), tree.real_dtype(x)), jnp.int32(0), Vector(x).ones()
-    trace, anchor = blank_trace(settings.trace_length, x), Anchor(Vector(x), Vector(x), ones)
-    status = jnp.int32(stopping.RUNNING)
-    return Outcome(x, status, zero, zero, zero, count, count, ones.leaves, trace, anchor)
-
-
-def blank_trace(length: int | None, x: PyTree) -> Trace | None:
-    if length is None:
-        return None
-    return Trace(*(jnp.full(length, jnp.nan, tree.real_dtype(x)) for _ in Trace._fields))
-
-
-def record(trace: Trace, index: Array, entry: Trace, wanted: Array) -> Trace:
-    index = jnp.where(wanted, index, len(trace.residual))
-    return jax.tree.map(
-        lambda column, value: column.at[index].set(value.astype(column.dtype), mode="drop"),
-        trace,
-        entry,
-    )
+    zero, no, unknown = jnp.int32(0), jnp.array(False), jnp.full_like(start.stepsize, jnp.inf)
+    first = Phase(start, method.init(start.current), zero, unknown, zero, no, ~no, no)
+    report = bar.reporter(lambda now: now.run, closes=False) if bar else None
+    burst = 1 if method.is_nested else loop.BURST
+    last = loop.run(running, advance, first, burst=burst, report=report, nested=method.is_nested)
+    return last._replace(memory=None)

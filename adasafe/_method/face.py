@@ -8,19 +8,16 @@ for any prox from products with H and J. JΓ is symmetric, so Jᵀ = Γ⁻¹JΓ.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import tree
 from adasafe._jax.vector import Vector
-from adasafe._method import stopping
 from adasafe._method.curvature import Curvature, Linear
 from adasafe._method.measure import norm_bound
 from adasafe.prox._numerics import divided
 
 ULPS = 4  # differences within this many roundings count as none
-COUPLED_ULPS = 16  # an SVD is off by up to ten
 
 
 class Anchor(NamedTuple):
@@ -49,27 +46,15 @@ class Search(NamedTuple):
 
 
 class Face(NamedTuple):
-    x: Vector
-    subgradient: Vector
     stepsizes: Vector
     jacobian: Linear
-    stretch: Linear | None  # S; as with J, Sᵀ = Γ⁻¹SΓ
     is_diagonal: Vector  # for each leaf, whether J is
     free: Vector  # whether each coordinate can move at all
     weights: Vector  # about 1/(H + G), entry by entry
-    rounding: Vector  # what each entry of x may be off by
 
     @classmethod
-    def at(
-        cls,
-        curvature: Curvature,
-        z: Vector,
-        stepsizes: Vector,
-        metric: Vector,
-        level: Array | None = None,
-    ) -> "Face":
-        """Searches make up for stepsizes that are `level` times those that the metric implies."""
-        x, jacobian = curvature.jacobian(z, stepsizes)
+    def at(cls, curvature: Curvature, z: Vector, stepsizes: Vector, metric: Vector) -> "Face":
+        jacobian = curvature.jacobian(z, stepsizes)[1]
         is_diagonal = Vector(curvature.problem.prox.separable_leaves(z.leaves))
         noise = z.noise(0) * stepsizes.map(jnp.sqrt)
         probe = is_diagonal.map(lambda d, noise: jnp.ones_like(noise) if d else noise, noise)
@@ -83,34 +68,12 @@ class Face(NamedTuple):
             bend = tree.ratio(tree.dot(pull, probe - j), tree.dot(pull, j))  # the mean of ΓG
             return 1 / (d + jnp.maximum(bend, 0) / gamma)
 
-        def rounding(diagonal: bool, x: Array, z: Array, j: Array, d: Array) -> Array:
-            own = jnp.abs(x) + jnp.abs(j * z if diagonal else jnp.where(j != 0, z, 0))
-            if not diagonal:
-                # It may come from any entry, but matters only as far as the metric says.
-                shared = jnp.sqrt(jnp.sum(own**2 * d) / d)
-                own = jnp.minimum(jnp.max(own, initial=0), shared)
-            return ULPS * tree.epsilon(x) * own
-
         return cls(
-            x=x,
-            subgradient=(z - x) / stepsizes,
             stepsizes=stepsizes,
             jacobian=jacobian,
-            stretch=_stretch(curvature, x, z, stepsizes, level),
             is_diagonal=is_diagonal,
             free=free,
             weights=is_diagonal.map(weight, probe, image, stepsizes, metric),
-            rounding=is_diagonal.map(rounding, x, z, image, metric),
-        )
-
-    def across(self, r: Vector) -> Vector:
-        """The part of r that no move along the face can answer."""
-        step = r * self.stepsizes
-        return self.is_diagonal.map(
-            lambda diagonal, r, rest, free: jnp.where(free, 0, r) if diagonal else rest,
-            r,
-            (step - self.jacobian(step)) / self.stepsizes,
-            self.free,
         )
 
     def search(self, residual: Vector, last: Search | None = None) -> Search:
@@ -119,11 +82,7 @@ class Face(NamedTuple):
         along = self.is_diagonal.map(
             lambda diagonal, r, jr: r if diagonal else jr, residual, transposed
         )
-        if self.stretch is None:
-            preimage = along * self.weights
-        else:
-            spread = self.stretch(along * self.stepsizes) / self.stepsizes
-            preimage = self.stretch(spread * self.weights)
+        preimage = along * self.weights
         direction = self.jacobian(preimage)
         # As r·p, the part of r across the face would magnify the rounding of p beyond its size.
         partner = self.is_diagonal.map(
@@ -139,28 +98,3 @@ class Face(NamedTuple):
     def bending(self, search: Search) -> Vector:
         """Gp."""
         return (search.preimage - search.direction) / self.stepsizes
-
-
-def _stretch(
-    curvature: Curvature, x: Vector, z: Vector, stepsizes: Vector, level: Array | None
-) -> Linear | None:
-    """The S for which JS is the Jacobian at shorter stepsizes; None where that is J itself.
-
-    At long stepsizes J all but flattens the directions in which g bends, and a search by J alone
-    would crawl along them. The shorter Jacobian has fewer digits, so it only preconditions.
-    """
-    is_curved = Vector(curvature.problem.prox.curved_leaves(z.leaves))
-    # S would magnify the errors of finite differences.
-    helps = curvature.exact_jacobian and any(jax.tree.leaves(is_curved))
-    # The level that a verdict needs for want of digits. Any more comes of f's soft directions.
-    most = ULPS * tree.epsilon(x) / stopping.accuracy(x).residual
-    if level is None or most <= 1 or not helps:
-        return None
-    shortening = jnp.clip(level, 1, most)
-    shorter = curvature.jacobian(x + (z - x) / shortening, stepsizes / shortening)[1]
-
-    def stretch(v: Vector) -> Vector:
-        stretched = v + (v - shorter(v)) * (shortening - 1)
-        return is_curved.map(lambda curved, w, v: w if curved else v, stretched, v)
-
-    return stretch

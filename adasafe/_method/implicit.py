@@ -10,7 +10,6 @@ JΓ, H and K are symmetric, which gives the transpose. At long stepsizes JΓe is
 and its rounding would swamp it, so e is carried beside d and never added to c.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,17 +22,17 @@ from adasafe._jax.closure import Hoisted, frozen, hoist, jvp_of_varied
 from adasafe._jax.linear_solve import linear_solve
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import one_face, scaling
+from adasafe._method import scaling
 from adasafe._method.curvature import Curvature
 from adasafe._method.face import Anchor, Face
 from adasafe._method.face_system import FaceSystem
-from adasafe._method.measure import Point
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import has_ended
-from adasafe._method.walk import LEAP
+from adasafe._method.termination import has_ended, has_underflowed
 
 Pair = tuple[Vector, Vector]
 
+LEAP = 30  # a subgradient is reused at a stepsize this much larger, at most
+SHORTEST = 4.0**-8  # of the stepsizes that the metric implies
 LONGEST = 1e5  # times the stepsizes that the metric implies; what J leaks grows with them
 
 
@@ -45,7 +44,6 @@ class Site(NamedTuple):
     stepsize: Array  # the solver's last
     anchor: Anchor | None  # with a finer subgradient than −∇f(x), if the solve found one
     status: Array
-    is_adrift: Callable[[Point, Array, Anchor], Array]  # at the solution, with that status
 
 
 class Equation(NamedTuple):
@@ -123,17 +121,31 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor, Array]:
         metric = x.spelled_out(site.metric)
     metric = sharding.vary_like(metric, x)
     seed, solved = jnp.zeros((), jnp.int32), has_ended(site.status)
-    metric, *_ = scaling.refine(metric, point, curvature.hessian(point, metric), seed, solved)
+    metric, _, energy, *_ = scaling.refine(
+        metric, point, curvature.hessian(point, metric), seed, solved
+    )
+    # Where f has faded into underflow, nothing shows what it is that holds x.
+    solved &= ~(has_underflowed(point.value) & has_underflowed(energy**2) & (x @ x > 0))
     anchor = site.anchor or Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
     anchor = anchor._replace(x=x)
-    solved &= ~site.is_adrift(point, site.status, anchor)
     if site.problem.prox.is_convex:
         return metric, _lengthened(curvature, metric, anchor), solved
     if site.anchor is not None:
         return metric, anchor, solved
-    near = tree.epsilon(x) ** 0.25 * x.norm(metric)  # x is a fixed point of short steps only
-    end = one_face.step_within(curvature, metric, near, x, anchor.subgradient)
-    return metric, anchor._replace(stepsizes=end.stepsizes), solved
+    return metric, _shortened(curvature, metric, anchor), solved
+
+
+def _shortened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:
+    """Without convexity, x is a fixed point of short steps only."""
+    x, subgradient, stepsizes = anchor
+    near = tree.epsilon(x) ** 0.25 * x.norm(metric)
+
+    def jumps(share: Array) -> Array:
+        end = curvature.prox(x + subgradient * stepsizes * share, stepsizes * share)
+        return ((end - x).norm(metric) > near) & (share > SHORTEST)
+
+    share = sharding.while_loop(jumps, lambda share: share / 4, jnp.ones_like(near))
+    return anchor._replace(stepsizes=stepsizes * share)
 
 
 def _lengthened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:

@@ -56,7 +56,7 @@ class Penalty(NamedTuple):
         """The one that comes nearest to cancelling `grad`."""
         return jnp.clip(-grad, *self.subgradients(x))
 
-    def wall(self, x: Array, direction: Array) -> Array:
+    def breakpoint(self, x: Array, direction: Array) -> Array:
         """How far each coordinate can go before it meets a kink or a bound."""
         kinked = self.l1 > 0
         lower = jnp.where(kinked & (x >= 0), jnp.maximum(self.lower, 0), self.lower)

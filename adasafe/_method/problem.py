@@ -10,13 +10,11 @@ from jax.tree_util import Partial
 
 from adasafe._jax import tree
 from adasafe._jax.node import is_plain_data
-from adasafe._jax.program import Program
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method.measure import Point
 from adasafe.prox import Scaled
 from adasafe.prox._base import Prox
-from adasafe.prox._calculus import Firm, Shrunk
 from adasafe.prox._uneven import uneven
 
 
@@ -47,24 +45,10 @@ class Blocks(Prox):
 
     def penalty(self, x: PyTree) -> Array:
         """The same for an output of the prox, which spares the sets a projection."""
-        return _sum(self.map(penalty_of, x), x)
+        return _sum(self.map(_penalty_of, x), x)
 
     def with_strength(self, strength: Array) -> "Blocks":
         return Blocks(self.map(lambda part: Scaled(part, strength) if _is_penalty(part) else part))
-
-    def firm(self, is_on: Array) -> "Blocks":
-        return Blocks(self.map(lambda part: Firm(part, is_on) if _is_penalty(part) else part))
-
-    def shrunk(self, scale: Array) -> "Blocks":
-        return Blocks(self.map(lambda part: part and Shrunk(part, scale)))
-
-    def excess(self, x: PyTree) -> PyTree:
-        """How far x lies from where the penalties are least."""
-
-        def of_part(part: Any, x: PyTree) -> PyTree:
-            return tree.sub(x, Firm(part, jnp.array(True))(x) if _is_penalty(part) else x)
-
-        return self.map(of_part, x)
 
     def separable_leaves(self, x: PyTree) -> PyTree:
         """For each leaf, whether g is a sum over its real coordinates."""
@@ -72,17 +56,6 @@ class Blocks(Prox):
         def of_part(part: Prox | None, x: PyTree) -> PyTree:
             separable = part is None or part.is_separable
             return jax.tree.map(lambda leaf: separable and not jnp.iscomplexobj(leaf), x)
-
-        return self.map(of_part, x)
-
-    def curved_leaves(self, x: PyTree) -> PyTree:
-        """For each leaf, whether g may curve along a face on which it couples the coordinates."""
-
-        def of_part(part: Prox | None, x: PyTree) -> PyTree:
-            if part is None:
-                return jax.tree.map(lambda _: False, x)
-            is_simple = part.is_separable or part.has_flat_faces
-            return jax.tree.map(lambda leaf: not is_simple or jnp.iscomplexobj(leaf), x)
 
         return self.map(of_part, x)
 
@@ -102,21 +75,8 @@ class Blocks(Prox):
         return all(part.is_convex for part in self._proxes)
 
     @property
-    def may_bound(self) -> bool:
-        """Whether a part is a set, and is not known to be a cone."""
-        return any(part.is_set and not part.is_homogeneous for part in self._proxes)
-
-    @property
-    def has_penalty(self) -> bool:
-        return any(map(_is_penalty, self._proxes))
-
-    @property
-    def is_known_to_be_simple(self) -> bool:
-        """Convex, separable and built in; a user's prox may not be convex, and not say so."""
-        captured = any(isinstance(node, Program) for node in tree.subtrees(self))
-        return not captured and all(
-            g.is_convex and g.is_separable and is_plain_data(g) for g in self._proxes
-        )
+    def is_separable(self) -> bool:  # type: ignore[override]
+        return all(part.is_separable for part in self._proxes)
 
     @property
     def _proxes(self) -> list[Prox]:
@@ -138,7 +98,7 @@ def _value_of(part: Prox | None, x: PyTree) -> Array | None:
         return None
 
 
-def penalty_of(part: Prox | None, x: PyTree) -> Array | None:
+def _penalty_of(part: Prox | None, x: PyTree) -> Array | None:
     return jnp.zeros((), tree.real_dtype(x)) if part and part.is_set else _value_of(part, x)
 
 

@@ -52,8 +52,7 @@ class Bar:
 
         return report
 
-
-def show(outcome: Any) -> None:
-    """A bar that is full at once, for work that could not report as it went."""
-    report = Bar().reporter(lambda same: same)
-    loop.run(lambda _: jnp.array(False), lambda same: same, outcome, report=report)
+    def close(self, outcome: Any) -> None:
+        """With the figures of the end, which may be all that was ever reported."""
+        report = self.reporter(lambda same: same)
+        loop.run(lambda _: jnp.array(False), lambda same: same, outcome, report=report)

@@ -18,25 +18,33 @@ AHEAD = 0.02  # of slope²/f; a non-negative quadratic has at least ½
 OUTLIER = (-3.0, 1.2)  # the deviations of a log-norm that chance does not reach
 
 
-class _Sweep(NamedTuple):
+class Estimate(NamedTuple):
     metric: Vector
     products: Array
-    curved: Array
+    energy: Array  # ⟨x, Hx⟩^½
+    curved: Array  # whether the products found any curvature
     again: Array
 
 
-def refine(
-    metric: Vector, point: Point, hessian: Linear, seed: Array, wanted: Array
-) -> tuple[Vector, Array, Array]:
-    """Sweep until no scale changes by a factor e.
+def implied(point: Point) -> Vector:
+    """A slope must level off before it has used up f, so it implies a curvature ahead.
 
-    Also returns the number of products, and whether they found any curvature.
+    That is all there is to go by where a loss is linear or saturated.
     """
-    x, grad = Vector(point.x), Vector(point.grad)
-    # A slope must level off before it has used up f, so it implies a curvature ahead. That is all
-    # there is to go by where a loss is linear or saturated.
-    height = jnp.abs(point.value) + jnp.abs(grad @ x)
-    ahead = Vector(tree.products(point.grad, (grad * tree.ratio(AHEAD, height)).leaves))
+    return Vector(
+        tree.products(point.grad, tree.scale(tree.ratio(AHEAD, _range(point)), point.grad))
+    )
+
+
+def _range(point: Point) -> Array:
+    return jnp.abs(point.value) + jnp.abs(Vector(point.grad) @ Vector(point.x))
+
+
+def refine(
+    metric: Vector, point: Point, hessian: Linear, seed: Array, wanted: Array | bool = True
+) -> Estimate:
+    """Sweep until no scale changes by a factor e."""
+    x, ahead, height = Vector(point.x), implied(point), _range(point)
 
     def at_most(square: Array, scale: Array, least: Array, x: Array) -> Array:
         # A scale that is only borrowed must not make x so long that its rounding outweighs f.
@@ -45,29 +53,35 @@ def refine(
             (square == 0) & (most > 0), jnp.minimum(scale, jnp.maximum(least, most)), scale
         )
 
-    def sweep(now: _Sweep) -> _Sweep:
+    def at_least(square: Array, least: Array) -> Array:
+        # A slope can be small by chance, so on its own it only raises a scale.
+        return jnp.where((square > 0) | (least > 1), jnp.maximum(square, least**2), 0)
+
+    def sweep(now: Estimate) -> Estimate:
         unit = now.metric.map(jax.lax.rsqrt)
 
-        def probe(index: Array, squares: Vector) -> Vector:
-            image = hessian(x.noise(seed + now.products + index) * unit) * unit
-            return squares + Vector(tree.products(image.leaves, image.leaves)) / PROBES
+        def probe(index: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            """The last is x itself."""
+            is_x = index == PROBES
+            image = hessian(tree.where(is_x, x, x.noise(seed + now.products + index) * unit))
+            added = Vector(tree.products(*[(image * unit).leaves] * 2)) / PROBES
+            return tree.where(is_x, carry[0], carry[0] + added), image @ x
 
-        def at_least(square: Array, least: Array) -> Array:
-            # A slope can be small by chance, so on its own it only raises a scale.
-            return jnp.where((square > 0) | (least > 1), jnp.maximum(square, least**2), 0)
-
-        squares = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), probe, now.metric.zeros())
+        count = PROBES + ((now.products == 0) & (x @ x > 0)).astype(jnp.int32)
+        first = sharding.vary_like((now.metric.zeros(), now.energy), now)
+        squares, last = jax.lax.fori_loop(jnp.int32(0), count, probe, first)
         level, shape = log_norms(squares.map(at_least, ahead / now.metric))
         large = shape.map(lambda s: (jnp.abs(s) > 1).astype(s.dtype))
         sums = tree.totals({"large": large, "squares": squares})
-        products = now.products + PROBES
+        products = now.products + count
         again = (sums["large"] > 0) & (products < MAX_SWEEPS * PROBES)
-        metric = now.metric * (shape + level).map(jnp.exp)
-        metric = squares.map(at_most, metric, ahead, x)
-        return _Sweep(metric, products, sums["squares"] != 0, again)
+        metric = squares.map(at_most, now.metric * (shape + level).map(jnp.exp), ahead, x)
+        energy = jnp.where(count > PROBES, jnp.sqrt(jnp.abs(last)), now.energy)
+        return Estimate(metric, products, energy, sums["squares"] != 0, again)
 
-    first = _Sweep(metric, jnp.zeros((), jnp.int32), wanted, wanted)
-    return sharding.while_loop(lambda now: now.again, sweep, first)[:3]
+    wanted = jnp.asarray(wanted)
+    first = Estimate(metric, jnp.int32(0), jnp.zeros_like(height), wanted, wanted)
+    return sharding.while_loop(lambda now: now.again, sweep, first)
 
 
 def log_norms(squares: Vector) -> tuple[Array, Vector]:

@@ -4,6 +4,6 @@ Where L has a narrow band, an `interior` method comes first: `mehrotra`'s steps,
 and h, with the systems of `bands`. Otherwise a `primal_dual` iteration comes near the solution, in
 one of the `metrics`. For the first, and for a dense metric, g is `folded` in. Each such `leg` hands
 over to `rounds` of the default route on the augmented `lagrangian`, which finish what is left until
-their `findings` certify it, `easing` weights that prove too firm. `separable` repeats them in
-stages where a loss fades away. `implicit` gives the derivatives.
+their `findings` certify it, `easing` weights that prove too firm.
+`implicit` gives the derivatives.
 """

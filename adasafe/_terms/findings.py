@@ -8,13 +8,12 @@ from jax import Array
 from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import flight, stopping
-from adasafe._method.driver import Outcome
-from adasafe._method.face import Anchor
-from adasafe._method.measure import Point
+from adasafe._method import divergence, termination
+from adasafe._method.outcome import Outcome
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import NONFINITE, SETTLED, has_ended
+from adasafe._method.termination import CONVERGED, NONFINITE, STALLED
 from adasafe._terms import easing
+from adasafe._terms.accuracy import Accuracy
 from adasafe._terms.lagrangian import Gap, Lagrangian, Split
 
 NOISE_ULPS = 8
@@ -34,7 +33,7 @@ class Findings(NamedTuple):
 def examine(lagrangian: Lagrangian, x: Vector, units: Vector, jitter: Vector) -> Findings:
     """`units` are weights that make the rows of L comparable."""
     (problem, terms, duals, weights), eps = lagrangian, tree.epsilon(x)
-    split, accuracy = lagrangian.split(x.leaves), stopping.accuracy(x)
+    split, accuracy = lagrangian.split(x.leaves), Accuracy.of(x)
 
     def norms(vector: Vector) -> Array:
         return tree.like(vector.norms_of_parts(units), tree.norm(x))
@@ -52,7 +51,7 @@ def examine(lagrangian: Lagrangian, x: Vector, units: Vector, jitter: Vector) ->
     gaps, quiet = Gap.of(terms, split), jnp.all(in_noise)
     gap = jnp.where(quiet, gaps.net / 2, gaps.gross)
     value = tree.like(problem.f(x.leaves)[0], gaps.net)
-    height = stopping.height(value, gaps.penalty + problem.prox.penalty(x.leaves))
+    height = termination.objective_scale(value, gaps.penalty + problem.prox.penalty(x.leaves))
     fog, allowed = (2 * eps * sizes.norm(weights)) ** 2, accuracy.at_worst * height
     vanishes = quiet & (height <= 100 * (gaps.gross + fog))
 
@@ -77,24 +76,17 @@ def jitter(problem: Problem, x: Vector, metric: PyTree, seed: Array) -> Vector:
     return (there - here) / x.spelled_out(metric) / 2
 
 
-def is_doubted(lagrangian: Lagrangian, outcome: Outcome) -> Array:
-    """A round sees neither an f that has faded beneath the rounding of h, nor a bound far ahead."""
-    terms, status = lagrangian.terms, outcome.status
-    is_open = flight.lets_grow(terms.h, terms.image(outcome.x), 1 / lagrangian.weights)
-    return has_ended(status) | ((status == NONFINITE) & ~is_open)
-
-
-def is_adrift(
-    lagrangian: Lagrangian, point: Point, status: Array, anchor: Anchor, doubt: Array | bool = False
-) -> Array:
-    """As `flight.is_adrift`, where the duals too may stop x. `point` is that of f alone."""
-    slips = _is_unbalanced(lagrangian, point, anchor.subgradient)
-    return flight.is_adrift_if(slips, lagrangian.problem, point, status, anchor, doubt)
-
-
-def _is_unbalanced(lagrangian: Lagrangian, point: Point, subgradient: Vector) -> Array:
-    """Whether g and the duals leave a share of ∇f over."""
-    slack = lagrangian.terms.slack(point, subgradient, lagrangian.duals)
+def checked(lagrangian: Lagrangian, outcome: Outcome) -> Array:
+    """The status, unless f has decayed so far that the rounding of the terms hides its slope."""
+    (problem, terms, duals, _), x, status = lagrangian, Vector(outcome.x), outcome.status
+    assert outcome.anchor is not None
+    point = problem.evaluate(outcome.x)
+    slack = terms.slack(point, outcome.anchor.subgradient, duals)
     unit = tree.ratio(1, jnp.abs(point.value))  # so that squares are in range
-    is_balanced = tree.norm(slack * unit) < SETTLED * tree.norm(Vector(point.grad) * unit)
-    return ~is_balanced | flight.has_underflowed(point.value)
+    is_balanced = tree.norm(slack * unit) < 0.01 * tree.norm(Vector(point.grad) * unit)
+    is_doubted = (~is_balanced | termination.has_underflowed(point.value)) & (outcome.num_iter > 0)
+    ray = divergence.Ray.of(lambda t: problem.f((x * t).leaves)[0], point.value, is_doubted)
+    # A round does not see a bound that lies far ahead.
+    is_bounded = ~divergence.is_recession(terms.h, terms.image(outcome.x))
+    is_wrong = (status == CONVERGED) | ((status == NONFINITE) & is_bounded)
+    return jnp.where(ray.decays & is_wrong, STALLED, status)

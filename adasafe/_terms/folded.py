@@ -8,7 +8,7 @@ from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method.curvature import Curvature
-from adasafe._method.driver import Settings
+from adasafe._method.outcome import Settings
 from adasafe._method.problem import Blocks
 from adasafe._terms import interior, kinks, metrics
 from adasafe._terms.lagrangian import Split, Terms

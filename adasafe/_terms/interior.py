@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from adasafe._jax import loop, tree
+from adasafe._jax import double, loop, tree
 from adasafe._jax.closure import hoist
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import driver, stopping
 from adasafe._method.curvature import Curvature
-from adasafe._method.driver import Settings
-from adasafe._method.stopping import CONVERGED, INFEASIBLE, RUNNING
+from adasafe._method.outcome import Settings, blank_trace
+from adasafe._method.termination import CONVERGED, INFEASIBLE, RUNNING
 from adasafe._solution import Trace
 from adasafe._terms import mehrotra
+from adasafe._terms.accuracy import Accuracy
 from adasafe._terms.findings import NOISE_ULPS
 from adasafe._terms.kinks import Layers
 from adasafe._terms.lagrangian import Terms
@@ -29,7 +29,7 @@ MARGIN = 1e-3  # of the gap that is sought, since rows near their kinks lag behi
 
 
 class _Goal(NamedTuple):
-    accuracy: stopping.Accuracy
+    accuracy: Accuracy
     eps: float  # of the user's dtype
     limit: Array
 
@@ -61,7 +61,7 @@ def run(
 ) -> Leg | None:
     """For terms that include g. It takes no step unless f's Hessian is diagonal at x."""
     start, unravel = ravel_pytree(x)
-    # Traced now, as `in_double` would widen f's own constants.
+    # Traced now, as `double.run` would widen f's own constants.
     of_f = hoist(lambda *vectors: _second_order(curvature, *map(unravel, vectors)), start, start)
     if loop.must_stay_visible(of_f):
         return None
@@ -70,7 +70,7 @@ def run(
     blur = tree.epsilon(x) ** 0.5 * jnp.max(jnp.abs(probed))
     is_diagonal = jnp.max(jnp.abs(diagonal * noise - probed)) <= blur
     limit = jnp.where(settings.valid & is_diagonal, jnp.minimum(settings.max_iter, MOST_STEPS), 0)
-    goal = _Goal(stopping.accuracy(x), tree.epsilon(x), limit)
+    goal = _Goal(Accuracy.of(x), tree.epsilon(x), limit)
 
     def model(x: Array) -> Model:
         rounded = x.astype(start.dtype)
@@ -82,13 +82,13 @@ def run(
 
     def solve() -> tuple[_End, tuple[Array, Array, Trace | None]]:
         bands, kinks, x = jax.tree.map(jnp.float64, (layers.bands, layers.kinks, start))
-        trace = driver.blank_trace(settings.trace_length, start)
+        trace = blank_trace(settings.trace_length, start)
         method, first = mehrotra.begin(bands, kinks, model, x, trace)
         last = jax.lax.while_loop(goal.is_ahead, method.step, first)
         work = last.num_iter, last.num_grad + 1, last.trace
         return jax.tree.map(narrowed, _judged(method, last, goal)), work
 
-    end, work = loop.in_double(solve)
+    end, work = loop.in_turn(lambda: double.run(solve))
     point, zeros = curvature.problem.evaluate(unravel(end.x)), Vector(x).zeros()
     squares = layers.by_term(layers.bands.norms() ** 2, jnp.max)
     weights = terms.coarsen(end.stiffness / squares.map(lambda s: jnp.where(s > 0, s, 1)))

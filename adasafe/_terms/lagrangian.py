@@ -50,12 +50,6 @@ class Terms(NamedTuple):
         """The nearest that the proxes allow."""
         return self.h.coarsen(weights)
 
-    def shrunk(self, scale: Array) -> "Terms":
-        return self._replace(h=self.h.shrunk(scale))
-
-    def firm(self, is_on: Array) -> "Terms":
-        return self._replace(h=self.h.firm(is_on))
-
     def splitter(self, weights: Vector) -> Callable[[Vector, Vector], Split]:
         """Of an image and duals: the prox of h at Lx + y/σ, and so that of its conjugate."""
         stepsizes = 1 / weights

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from adasafe._jax.vector import Vector
-from adasafe._method.stopping import RUNNING
+from adasafe._method.termination import RUNNING
 from adasafe._solution import Trace
 from adasafe._terms.lagrangian import Split
 

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from adasafe._jax import tree
-from adasafe._method import driver, stopping
+from adasafe._method import termination
+from adasafe._method.outcome import record
 from adasafe._solution import Trace
 from adasafe._terms.bands import Bands, Factor
 from adasafe._terms.kinks import Kinks
@@ -106,7 +107,7 @@ class Method(NamedTuple):
         )
         size = jnp.sqrt(on_x["x"] / count + self.length**2)
         gap, odds = on_rows["gap"] + on_x["decrement"], on_rows["odds"]
-        height = stopping.height(model.value, on_rows["penalty"])
+        height = termination.objective_scale(model.value, on_rows["penalty"])
         error = (gap + odds) / (height + EPSILON * self.force * self.length)
         # Rounding can leave rows that are all at their kinks slightly at odds, for good.
         fog = EPSILON * size * (on_rows["pull"] + count * self.force)
@@ -117,7 +118,7 @@ class Method(NamedTuple):
             residual = jnp.sqrt(on_x["slack"] + on_rows["misfit"])
             objective = model.value + on_rows["penalty"]
             entry = Trace(residual, length, jnp.asarray(jnp.inf), objective, num_grad)
-            trace = driver.record(trace, old.num_iter, entry, jnp.array(True))
+            trace = record(trace, old.num_iter, entry, jnp.array(True))
         slows, failed = (
             stride < 0.9 * old.stride,
             ~jnp.isfinite(error + model.value) | (length == 0),

@@ -76,12 +76,12 @@ class Dense(NamedTuple):
 
 
 def diagonal(curvature: Curvature, terms: Terms, point: Point, guess: PyTree) -> Diagonal:
-    guess, yes, seed = Vector(point.x).spelled_out(guess), jnp.array(True), jnp.zeros((), jnp.int32)
+    guess, seed = Vector(point.x).spelled_out(guess), jnp.zeros((), jnp.int32)
     hessian = curvature.hessian(point, guess)
-    of_f, first, curved = scaling.refine(guess, point, hessian, seed, yes)
+    of_f, first, _, curved, _ = scaling.refine(guess, point, hessian, seed)
     weights = row_weights(terms, point.x, of_f)
     normal, level = _normal(terms, weights, point.x), point._replace(grad=tree.scale(0, point.x))
-    of_terms, second, _ = scaling.refine(of_f, level, normal, seed, yes)
+    of_terms, second, *_ = scaling.refine(of_f, level, normal, seed)
     bounds = (
         _bound(hessian, curvature.coarsen(of_f), point.x),
         _bound(normal, curvature.coarsen(of_terms), point.x),

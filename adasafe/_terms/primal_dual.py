@@ -14,13 +14,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import kernel, loop, tree
+from adasafe._jax.loop import BURST
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector, dots
-from adasafe._method import driver, progress, retry, stopping
+from adasafe._method import progress, retry, termination
 from adasafe._method.curvature import Curvature
-from adasafe._method.driver import BURST, Settings
 from adasafe._method.measure import Point
+from adasafe._method.outcome import Settings, blank_trace, record
 from adasafe._solution import Trace
+from adasafe._terms.accuracy import Accuracy
 from adasafe._terms.lagrangian import Gap, Split, Terms
 from adasafe._terms.leg import Answer, Leg
 from adasafe._terms.metrics import Dense, Diagonal
@@ -99,7 +101,7 @@ class Iteration(NamedTuple):
             failures=count,
             num_iter=count,
             num_grad=self.metric.products,
-            trace=driver.blank_trace(self.settings.trace_length, start.x),
+            trace=blank_trace(self.settings.trace_length, start.x),
         )
         report = progress.Bar().reporter(lambda state: state) if self.settings.progress else None
         last = loop.run(self._is_running, self._burst, state, burst=1, report=report)
@@ -110,7 +112,6 @@ class Iteration(NamedTuple):
     def _is_running(self, state: State) -> Array:
         stalled = state.num_iter > 2 * state.least_at + 20 * BURST
         failed = (state.failures > MAX_FAILURES) | _has_diverged(state)
-        failed |= self.settings.has_given_up(state.answer.x.leaves, state.num_iter)
         has_time = state.num_iter <= self.settings.max_iter - BURST
         return self.settings.valid & ~(state.solved | stalled | failed) & has_time
 
@@ -219,8 +220,10 @@ class Iteration(NamedTuple):
         _, gap, penalty = Gap.of(self.terms, split)
         penalty += self.curvature.problem.prox.penalty(point.x)
         # Many steps like this one are still to come, and the aim leaves the rounds room for that.
-        error = tree.ratio(gap + 1e3 * change, stopping.height(point.value, penalty), jnp.inf)
-        tol, aim = self.settings.tol, stopping.accuracy(point.x).at_worst / 10
+        error = tree.ratio(
+            gap + 1e3 * change, termination.objective_scale(point.value, penalty), jnp.inf
+        )
+        tol, aim = self.settings.tol, Accuracy.of(point.x).at_worst / 10
         solved = error <= aim if tol is None else residual <= tol
         weights = self.metric.weights * old.sigma
         answer = Answer(Vector(point.x), subgradient, split, weights, residual)
@@ -228,7 +231,7 @@ class Iteration(NamedTuple):
         if trace is not None:
             objective, rows = point.value + penalty, old.num_iter + kernel.positions(BURST)
             entry = Trace(residual, old.stepsize, jnp.asarray(jnp.inf), objective, num_grad)
-            trace = driver.record(trace, rows, entry, jnp.array(True))
+            trace = record(trace, rows, entry, jnp.array(True))
         better = error < 0.9 * old.least  # not the residual, which rests on long plateaus
         return old._replace(
             answer=answer,

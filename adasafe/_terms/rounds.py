@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
-from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import accelerate, default_route, driver, stopping
-from adasafe._method.driver import Outcome, Settings
-from adasafe._method.stopping import CONVERGED, INFEASIBLE, NONFINITE, RUNNING, STALLED
-from adasafe._terms import easing
-from adasafe._terms.findings import examine, is_adrift, is_doubted, jitter
+from adasafe._method.default_route import Task
+from adasafe._method.outcome import Outcome, Settings
+from adasafe._method.termination import CONVERGED, INFEASIBLE, NONFINITE, RUNNING, STALLED
+from adasafe._terms.findings import checked, examine, jitter
 from adasafe._terms.lagrangian import Lagrangian
 
 CONTRACTION = 0.3  # of a term's violation in a round; at any less its weights grow
 GROWTH, LEAP = 3, 10  # of the weights; the second while the violation does not move at all
+PATIENCE = 3, 9  # idle rounds before a stall: with violations that are all rounding, and otherwise
+PRODUCTS_PER_ITERATION = 100  # so that `max_iter` bounds the whole work
 MOST_LEAPS = 12  # or the dtype's digits: if so many do not move x, no point meets the constraints
 
 
@@ -47,8 +47,11 @@ def finish(start: Lagrangian, outcome: Outcome, verdict: Array, settings: Settin
         status = jnp.where(is_minimum & found.close, CONVERGED, status)
     status = jnp.where(outcome.status == RUNNING, status, outcome.status)
     first = _first(outcome, status, start.duals, start.weights)
-    last = (_series_while_f_fades if settings.tol is None else _series)(start, first, settings)
-    return last.outcome._replace(multipliers=(last.duals, last.weights))
+    last = _series(start, first, settings)
+    outcome = last.outcome._replace(multipliers=(last.duals, last.weights))
+    if settings.tol is not None:
+        return outcome
+    return outcome._replace(status=checked(start._replace(duals=last.duals), outcome))
 
 
 def _first(outcome: Outcome, status: Array, duals: Vector, weights: Vector) -> _Round:
@@ -58,34 +61,13 @@ def _first(outcome: Outcome, status: Array, duals: Vector, weights: Vector) -> _
 
 
 def _series(start: Lagrangian, first: _Round, settings: Settings) -> _Round:
-    budget = accelerate.PRODUCTS_PER_ITERATION * jnp.asarray(settings.max_iter, jnp.float32)
+    budget = PRODUCTS_PER_ITERATION * jnp.asarray(settings.max_iter, jnp.float32)
 
     def running(now: _Round) -> Array:
         spent = now.outcome.num_grad.astype(jnp.float32) > budget + 1000
-        spent |= settings.has_given_up(now.outcome.x, now.outcome.num_iter)
         return (now.outcome.status == RUNNING) & (now.outcome.num_iter < settings.max_iter) & ~spent
 
     return sharding.while_loop(running, lambda now: _round(start, now, settings), first)
-
-
-def _series_while_f_fades(start: Lagrangian, first: _Round, settings: Settings) -> _Round:
-    """One that ends adrift is followed by another with eased weights, as long as f still halves."""
-
-    def series(carry: tuple[Array, _Round, Array]) -> tuple[Array, _Round, Array]:
-        outcome, duals, weights = _series(start, carry[1], settings)[:3]
-        assert outcome.anchor is not None
-        end, status = start._replace(duals=duals, weights=weights), outcome.status
-        anchor, doubt = outcome.anchor._replace(x=Vector(outcome.x)), is_doubted(end, outcome)
-        point = start.problem.evaluate(outcome.x)
-        drifts = doubt & is_adrift(end, point, status, anchor, doubt)
-        factors = easing.for_fade(end, point)
-        goes_on = drifts & jnp.all(factors > 0) & (point.value < carry[2] / 2)
-        status = jnp.where(goes_on, RUNNING, jnp.where(drifts, STALLED, status))
-        weights = _times(weights, jnp.where(goes_on, factors, 1))
-        return goes_on, _first(outcome, status, duals * ~goes_on, weights), point.value
-
-    carry = jnp.array(True), first, jnp.full_like(first.outcome.residual, jnp.inf)
-    return sharding.while_loop(lambda carry: carry[0], series, carry)[1]
 
 
 def _times(weights: Vector, factors: Array) -> Vector:
@@ -94,23 +76,16 @@ def _times(weights: Vector, factors: Array) -> Vector:
 
 def _round(start: Lagrangian, old: _Round, settings: Settings) -> _Round:
     lagrangian, tol = start._replace(duals=old.duals, weights=old.weights), settings.tol
-    smoothed, may_mute = lagrangian.smoothed(), start.terms.h.has_penalty
-
-    def gives_up(x: PyTree) -> Array:
-        """A muted penalty is in the value but not in the gradient, so that round need never end."""
-        is_muted = jnp.any(easing.for_penalties(lagrangian, lagrangian.split(x)) < 1)
-        return is_muted | (settings.gives_up is not None and settings.gives_up(x))
-
+    smoothed = lagrangian.smoothed()
     inner = settings._replace(
         tol=None if tol is None else tol / 2,
         max_iter=settings.max_iter - old.outcome.num_iter,
         metric=None,
         initial_stepsize=None,
         progress=False,
-        gives_up=gives_up if may_mute else settings.gives_up,
     )
     exact_value = start.terms.h.has_value(old.duals.leaves)
-    outcome = default_route.minimise(smoothed, smoothed.evaluate(old.outcome.x), inner, exact_value)
+    outcome = Task(smoothed, old.outcome.x, inner, exact_value).minimise()
     x = Vector(outcome.x)
     noise = jitter(start.problem, x, outcome.metric, old.outcome.num_iter)
     found = examine(lagrangian, x, start.weights, noise)
@@ -125,7 +100,7 @@ def _round(start: Lagrangian, old: _Round, settings: Settings) -> _Round:
     idle = jnp.where(is_falling | jnp.any(factors > 1), old.idle, old.idle + 1)
     frozen = jnp.where(is_frozen, old.frozen + 1, 0)
 
-    patience = jnp.where(jnp.all(found.in_noise), stopping.STAGNANT, stopping.EXHAUSTED)
+    patience = jnp.where(jnp.all(found.in_noise), *PATIENCE)
     status = jnp.where(idle > patience, STALLED, RUNNING)
     status = jnp.where(outcome.status == NONFINITE, NONFINITE, status)
     leaps = min(MOST_LEAPS, int(-math.log10(tree.epsilon(outcome.x))))
@@ -135,7 +110,7 @@ def _round(start: Lagrangian, old: _Round, settings: Settings) -> _Round:
     status = jnp.where(solved & (outcome.status == CONVERGED), CONVERGED, status)
     outcome = outcome._replace(status=status.astype(jnp.int32), residual=residual)
     return _Round(
-        outcome=driver.after(old.outcome, outcome),
+        outcome=old.outcome.then(outcome),
         duals=found.split.duals,
         weights=_times(old.weights, factors),
         violations=found.violations,

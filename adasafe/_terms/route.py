@@ -9,18 +9,16 @@ from adasafe._jax import kernel, loop, sharding, tree
 from adasafe._jax.closure import jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import driver, progress
+from adasafe._method import progress
 from adasafe._method.curvature import Curvature
-from adasafe._method.driver import Outcome, Settings
-from adasafe._method.face import Anchor
 from adasafe._method.measure import Point
+from adasafe._method.outcome import Outcome, Settings
 from adasafe._method.problem import Problem
-from adasafe._method.stopping import CONVERGED, NONFINITE, RUNNING
-from adasafe._terms import folded, metrics, rounds, separable
+from adasafe._method.termination import CONVERGED, NONFINITE, RUNNING
+from adasafe._terms import folded, metrics, rounds
 from adasafe._terms.lagrangian import Lagrangian, Terms
 from adasafe._terms.leg import Leg
 from adasafe._terms.primal_dual import Iteration, Pair
-from adasafe.losses._base import Loss
 
 # A dense metric costs a product for each unknown, and then undoes any conditioning of f and L.
 DENSE_AT_ONCE, DENSE_AT_MOST = 256, 1024
@@ -36,27 +34,24 @@ class _Progress(NamedTuple):
 
 
 def minimise(
-    problem: Problem, loss: Loss | None, terms: Terms, x: PyTree, duals: PyTree, settings: Settings
+    problem: Problem, terms: Terms, x: PyTree, duals: PyTree, settings: Settings
 ) -> Outcome:
     """Its multipliers are those of a Lagrangian to differentiate."""
     point = problem.evaluate(x)
     sizes = point.value + tree.norm(point.grad) + tree.norm(terms.image(x) + Vector(duals))
     settings = settings._replace(valid=settings.valid & jnp.isfinite(sizes))
-    stages = separable.Stages.of(loss, problem.prox, terms, x, settings)
 
     def finish(now: _Progress) -> Outcome:
         # The iteration can leave f's domain; the rounds cannot start outside it.
         is_inside = jnp.isfinite(problem.f(now.outcome.x)[0])
         outcome = now.outcome._replace(x=tree.where(is_inside, now.outcome.x, x))
         lagrangian = Lagrangian(problem, terms, now.duals, now.weights)
-        found = (stages or rounds).finish(lagrangian, outcome, now.verdict, settings)
+        found = rounds.finish(lagrangian, outcome, now.verdict, settings)
         (duals, weights), firm = found.multipliers, now.weights * now.firming
         firm *= weights.map(jnp.greater_equal, now.weights)  # not where they had to be eased
-        firm = firm if found.lift is None else firm * ~found.lift.is_on
         return found._replace(multipliers=(duals, weights.map(jnp.maximum, firm)))
 
-    first = settings._replace(gives_up=stages and stages.is_lost_unlifted)
-    near = _approach(Curvature.of(problem, x), terms, point, Vector(duals), first)
+    near = _approach(Curvature.of(problem, x), terms, point, Vector(duals), settings)
     outcome = loop.in_turn_on_cpu(finish, near)
     accepted = jnp.where(outcome.status == CONVERGED, outcome.residual, 0)
     tol = tree.like(accepted if settings.tol is None else settings.tol, accepted)
@@ -96,7 +91,7 @@ def _approach(
         return iterate(now)
     now = _after(now, leg, settings)
     if settings.progress:
-        progress.show(now.outcome)
+        progress.Bar().close(now.outcome)
     return sharding.apply_if(~now.settled, iterate, now)
 
 
@@ -110,20 +105,12 @@ def _plain_size(x: PyTree, data: PyTree) -> int:
 
 
 def _begin(x: Vector, duals: Vector, settings: Settings) -> _Progress:
-    one, count = jnp.ones((), tree.real_dtype(x)), jnp.zeros((), jnp.int32)
-    outcome = Outcome(
-        x=x.leaves,
-        status=jnp.where(settings.valid, RUNNING, NONFINITE).astype(jnp.int32),
-        residual=one * jnp.inf,
-        tol=one,
-        stepsize=one,
-        num_iter=count,
-        num_grad=count + 1,
-        metric=x.ones().leaves,
-        trace=driver.blank_trace(settings.trace_length, x),
-        anchor=Anchor(x, x.zeros(), x.ones()),
+    outcome = Outcome.before_any_step(x.leaves, settings._replace(metric=None))
+    status = jnp.where(settings.valid, RUNNING, NONFINITE).astype(jnp.int32)
+    outcome = outcome._replace(status=status, num_grad=outcome.num_grad + 1)
+    return _Progress(
+        outcome, duals, duals.ones(), ~settings.valid, jnp.int32(RUNNING), outcome.stepsize
     )
-    return _Progress(outcome, duals, duals.ones(), ~settings.valid, count + RUNNING, one)
 
 
 def _after(old: _Progress, leg: Leg, settings: Settings) -> _Progress:
@@ -140,7 +127,7 @@ def _after(old: _Progress, leg: Leg, settings: Settings) -> _Progress:
     )
     work = {"num_iter": leg.num_iter, "num_grad": leg.num_grad, "trace": leg.trace}
     new = _Progress(
-        outcome=driver.after(outcome, tree.where(usable, found, outcome)._replace(**work)),
+        outcome=outcome.then(tree.where(usable, found, outcome)._replace(**work)),
         duals=tree.where(usable, answer.split.duals, old.duals),
         weights=tree.where(usable, answer.weights, leg.first_weights),
         settled=met | leg.is_settled,

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,6 @@ class Loss(Node):
     _target_ranks: ClassVar[tuple[int, ...]] = (1,)
     _scalars: ClassVar[tuple[str, ...]] = ()  # the positive parameters
     is_quadratic: ClassVar[bool] = False
-    has_tail: ClassVar[bool] = False  # whether its terms can fade away, as exp(−margin)
 
     if TYPE_CHECKING:
 
@@ -54,14 +53,6 @@ class Loss(Node):
     def _magnitudes(self, z: Array) -> Array | None:
         """The size of what is added up in each term, if that can cancel."""
         return None
-
-    def _margins(self, z: Array) -> Array:
-        """Of each row, for a loss with a tail; −∞ where its term cannot fade."""
-        raise NotImplementedError
-
-    def _uphill(self, z: Array) -> Array:
-        """The change in z that takes 1 off every margin."""
-        raise NotImplementedError
 
     def _outputs(self, coefficients: Array) -> tuple[int, ...]:
         """The shape of one row's prediction."""
@@ -244,16 +235,6 @@ class Loss(Node):
     def coupling(self, z: Array) -> Array | None:
         return self._coupling(self.shifted(z))
 
-    def least_margin(self, z: Array) -> Array:
-        margins = self._margins(self.shifted(z))
-        return jnp.min(jnp.where(self.weighted(jnp.ones_like(margins)) > 0, margins, jnp.inf))
-
-    def lifted(self, x: PyTree, scale: Array, shift: Array) -> Self:
-        """With a multiple of the offset, and `shift` taken off the margin of each counted row."""
-        zeros = jnp.zeros_like(self.astype(scale.dtype).predict(*self.split(x)))  # sharded as z is
-        uphill = jnp.sign(self.weighted(self._uphill(zeros)))
-        return self.with_fields(offset=scale * self.shifted(zeros) + shift * uphill)
-
     def magnitude(self, z: Array, total: Array) -> Array:
         """The size of what was added up to make `total`, which sets its rounding error."""
         sizes = self._magnitudes(self.shifted(z))
@@ -263,34 +244,6 @@ class Loss(Node):
         slopes = self.weighted(self.slopes(z))
         by_intercept = jnp.sum(slopes, axis=0) if self.intercept else None
         return design.rmatvec(self.A, slopes, coefficients), by_intercept
-
-
-class Lift(NamedTuple):
-    """What makes a loss that has underflowed at x into one in range, with the same minimiser."""
-
-    scale: Array  # of x, its set and the offset
-    shift: Array  # off the margins
-    firmness: Array  # the factor on the penalties, in place of a gain that may overflow
-
-    @classmethod
-    def none(cls, dtype: np.dtype) -> "Lift":
-        return cls(*(jnp.full((), value, dtype) for value in (1, 0, 1)))
-
-    @property
-    def is_on(self) -> Array:
-        return self.firmness > 1
-
-    @property
-    def gain(self) -> Array:
-        """The factor on the loss."""
-        return jnp.exp(self.shift) / self.scale**2
-
-    def __call__(self, loss: Loss, x: PyTree) -> tuple[Array, None]:
-        shrunk = tree.scale(self.scale, x)
-        value, is_lifted = loss.lifted(x, self.scale, self.shift)(shrunk), self.shift > 0
-        # A move of all margins magnifies their rounding, but the logarithm's Hessian ignores it.
-        logarithm = jax.lax.stop_gradient(value) * jnp.log(jnp.where(is_lifted, value, 1))
-        return jnp.where(is_lifted, logarithm, value) / self.scale / self.scale, None
 
 
 def _replaced(rows: Array, per_row: Array, value: int) -> Array:

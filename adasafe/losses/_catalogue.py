@@ -129,14 +129,6 @@ class SquaredHinge(_Binary):
 class Logistic(_Binary):
     """Σ log(1 + exp(−yᵢ zᵢ)) for z = Ax. The labels `y` are 0/1, −1/1 or booleans."""
 
-    has_tail = True
-
-    def _margins(self, z: Array) -> Array:
-        return -self._signed(z)
-
-    def _uphill(self, z: Array) -> Array:
-        return self._signed(jnp.ones_like(z))
-
     def _terms(self, z: Array) -> Array:
         return _softplus(self._signed(z))
 
@@ -151,17 +143,9 @@ class Logistic(_Binary):
 class _OfCounts(_OfOutcomes):
     """For y ≥ 0 with the mean exp(z)."""
 
-    has_tail = True
-
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
         yield non_negative("y", self._counted(self.y))
-
-    def _margins(self, z: Array) -> Array:
-        return jnp.where(self.y == 0, -z, -jnp.inf)
-
-    def _uphill(self, z: Array) -> Array:
-        return jnp.ones_like(z)
 
 
 class Poisson(_OfCounts):
@@ -188,9 +172,6 @@ class NegativeBinomial(_OfCounts):
 
     dispersion: Any  # type: ignore[misc]  # the fields with defaults before it are keyword-only
     _scalars = ("dispersion",)
-
-    def _margins(self, z: Array) -> Array:
-        return super()._margins(z + jnp.log(self.dispersion))
 
     def _terms(self, z: Array) -> Array:
         u = z + jnp.log(self.dispersion)
@@ -232,7 +213,6 @@ class Multinomial(_OfOutcomes):
     """Σ logsumexp(zᵢ) − zᵢ[yᵢ] for z = Ax. `y` holds classes 0, 1, …; x has a column for each."""
 
     _least_classes: int = dataclasses.field(init=False, repr=False, metadata=STATIC)
-    has_tail = True
 
     def _prepare(self) -> None:
         super()._prepare()
@@ -259,9 +239,6 @@ class Multinomial(_OfOutcomes):
         is_label = self._is_label(z)
         rivals = jax.nn.logsumexp(jnp.where(is_label, jnp.finfo(z.dtype).min, z), axis=1)
         return jnp.sum(jnp.where(is_label, z, 0), axis=1) - rivals
-
-    def _uphill(self, z: Array) -> Array:
-        return -self._is_label(z).astype(z.dtype)
 
     def _terms(self, z: Array) -> Array:
         terms = _softplus(-self._margins(z))

@@ -81,7 +81,6 @@ class Hyperplane(Constraint, Coupled):
 
     normal: PyTree
     offset: ArrayLike
-    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("normal", "offset")
@@ -99,7 +98,6 @@ class HalfSpace(Constraint, Coupled):
 
     normal: PyTree
     offset: ArrayLike
-    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("normal", "offset")
@@ -171,7 +169,6 @@ class Affine(Constraint, Coupled):
     A: Any
     b: Any
     _factors: _Factors = dataclasses.field(init=False, repr=False)
-    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("A", "b")

@@ -34,7 +34,6 @@ class Prox(Node):
     is_separable: ClassVar[bool] = False  # g is a sum over coordinates
     is_homogeneous: ClassVar[bool] = False  # g(cx) = c g(x) for c > 0, as for norms and cones
     is_set: ClassVar[bool] = False  # g is 0 or infinite
-    has_flat_faces: ClassVar[bool] = False  # g is piecewise linear, or a polyhedron
     is_zero: ClassVar[bool] = False  # g is 0
     reaches_zero: ClassVar[bool] = False  # a large enough multiple of g makes the solution zero
 

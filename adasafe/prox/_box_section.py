@@ -38,7 +38,6 @@ class BoxSection(Constraint, Coupled):
     upper: PyTree
     normal: PyTree
     offset: ArrayLike
-    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("lower", "upper", "normal", "offset")

@@ -45,10 +45,6 @@ class _Derived(Prox):
         def is_set(self) -> bool:
             return self.prox.is_set
 
-        @property
-        def has_flat_faces(self) -> bool:
-            return self.prox.has_flat_faces
-
 
 class Scaled(_Derived):
     """The function factor · g(x), where `prox` is that of g and `factor` is a positive scalar.
@@ -91,48 +87,11 @@ class Scaled(_Derived):
         return factor * self.prox.conjugate_value(tree.scale(1 / factor, x))
 
     def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
-        return _multiplied(self.prox.penalty_terms(x), ("l1", "l2"), self.factor, x)
-
-
-class Shrunk(_Derived):
-    """scale² · g(x / scale): the same prox, for x in another unit."""
-
-    scale: Array
-
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        return tree.scale(self.scale, self.prox(tree.scale(1 / self.scale, v), stepsize))
-
-    def value(self, x: PyTree) -> Array:
-        value = self.prox.value(tree.scale(1 / self.scale, x))
-        return self.scale * (self.scale * tree.like(value, self.scale))
-
-    def penalty_terms(self, x: PyTree) -> dict[str, Any] | None:
-        return _multiplied(self.prox.penalty_terms(x), ("l1", "lower", "upper"), self.scale, x)
-
-
-class Firm(_Derived):
-    """A penalty; or, once `is_on`, the set on which it is least."""
-
-    is_on: Array
-
-    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
-        def endless(step: ArrayLike) -> Array:
-            step = jnp.asarray(step, tree.real_dtype(v))
-            return jnp.where(self.is_on, float(jnp.finfo(step.dtype).max) ** 0.75, step)
-
-        return self.prox(v, jax.tree.map(endless, stepsize))
-
-    def value(self, x: PyTree) -> Array:
-        return jnp.where(self.is_on, 0, self.prox.value(x))
-
-
-def _multiplied(
-    terms: dict[str, Any] | None, names: tuple[str, ...], factor: ArrayLike, x: PyTree
-) -> dict[str, Any] | None:
-    return terms and {
-        name: tree.scale(factor, fitted(name, term, x)) if name in names else term
-        for name, term in terms.items()
-    }
+        terms = self.prox.penalty_terms(x)
+        return terms and {
+            name: tree.scale(self.factor, fitted(name, term, x)) if name in ("l1", "l2") else term
+            for name, term in terms.items()
+        }
 
 
 class Translated(_Derived):

@@ -87,7 +87,6 @@ class Simplex(Constraint, Coupled):
 
     total: PyTree = 1.0
     axis: Axis | None = dataclasses.field(default=None, metadata=STATIC)
-    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("total")
@@ -127,7 +126,6 @@ class L1Ball(Constraint, Coupled):
     """
 
     radius: ArrayLike = 1.0
-    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("radius")
@@ -155,7 +153,6 @@ class LInf(Weighted, Coupled):
 
     is_homogeneous = True
     reaches_zero = True
-    has_flat_faces = True
 
     def _unevenly(self, v: PyTree, stepsize: ArrayLike, shares: PyTree) -> PyTree:
         (flat, unravel), shares = ravel(v), flat_shares(shares)

@@ -31,7 +31,6 @@ class SortedL1(Coupled):
     strengths: Any
     is_homogeneous = True
     reaches_zero = True
-    has_flat_faces = True
 
     def _prepare(self) -> None:
         self._set_numbers("strengths")

@@ -41,7 +41,6 @@ class TotalVariation(Weighted, Coupled):
     strength: ArrayLike
     axis: int = dataclasses.field(default=-1, metadata=STATIC)
     is_homogeneous = True
-    has_flat_faces = True
 
     def _prepare(self) -> None:
         super()._prepare()

@@ -16,13 +16,13 @@ from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import as_floats, fitted
 from adasafe.prox._base import Coupled, Prox
-from adasafe.prox._calculus import Scaled, Shrunk, Translated, _Derived
+from adasafe.prox._calculus import Scaled, Translated, _Derived
 from adasafe.prox._numerics import frozen
 
 
 def uneven(prox: Prox) -> Prox:
     """The same built-in g, in a form that takes any diagonal metric if it has one."""
-    if isinstance(prox, Scaled | Shrunk | Translated):
+    if isinstance(prox, Scaled | Translated):
         prox = copy.copy(prox)
         prox._set(prox=uneven(prox.prox))
     return _Uneven(prox) if isinstance(prox, Coupled) and prox._can_be_uneven else prox

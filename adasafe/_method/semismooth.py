@@ -1,0 +1,133 @@
+"""Minimise a convex quadratic plus g by semismooth Newton steps, as in SSNAL (Li, Sun and Toh, 2018).
+
+With the damping ½‖d‖²/Γ, the minimiser x + d solves prox(x − Γ(∇f + Hd), Γ) = x + d. Newton's method
+on that equation climbs the model's dual, which is smooth, so a line search makes it converge.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adasafe._jax import sharding, tree
+from adasafe._jax.tree import matmul
+from adasafe._jax.vector import Vector
+from adasafe._method.curvature import Curvature
+
+MOST_STEPS, MOST_TRIALS = 15, 40
+FORCING = 0.1  # the mismatch that is left, over the step
+
+
+class Subset(NamedTuple):
+    indices: Array | None  # None for all
+    count: int  # type: ignore[assignment]
+    size: int
+
+    def of(self, vector: Array) -> Array:
+        return vector if self.indices is None else vector[self.indices]
+
+    def spread(self, part: Array, rest: Array | None = None) -> Array:
+        """With the `rest` elsewhere, or zeros."""
+        if self.indices is None:
+            return part
+        rest = jnp.zeros(self.size, part.dtype) if rest is None else rest
+        return rest.at[self.indices].set(part, unique_indices=True)
+
+
+class Minimiser(NamedTuple):
+    d: Array
+    z: Array  # the prox's input
+    accuracy: Array  # the length of d, over that of the mismatch
+    is_solved: Array
+    steps: Array
+
+
+class Model(NamedTuple):
+    """The Hessian, its diagonal and d are on the subset."""
+
+    curvature: Curvature
+    x: Array
+    grad: Array
+    hessian: Array
+    diagonal: Array
+    stepsizes: Array
+    subset: Subset
+
+    def _forward(self, hd: Array) -> Array:
+        return self.x - self.stepsizes * (self.grad + self.subset.spread(hd))
+
+    def _mismatch(self, output: Vector, d: Array) -> Array:
+        return self.subset.of(output.leaves - self.x) - d
+
+    def minimise(self) -> Minimiser:
+        x, stepsizes, grad = map(self.subset.of, (self.x, self.stepsizes, self.grad))
+        terms = self.diagonal * (x**2 + (stepsizes * grad) ** 2)
+        rounding = (8 * tree.epsilon(x)) ** 2 * jnp.sum(terms)
+
+        def step(carry: tuple[Minimiser, Array]) -> tuple[Minimiser, Array]:
+            (d, *_, steps), hd = carry
+            z = self._forward(hd)
+            output, jacobian = self.curvature.jacobian(Vector(z), Vector(self.stepsizes))
+            r = self._mismatch(output, d)
+            terms = r * matmul(self.hessian, r), d * (hd + d / stepsizes), self.diagonal * r**2
+            gap, gain, square = tree.totals(dict(zip("abc", terms, strict=True))).values()
+            is_solved = (steps > 0) & ((gap <= FORCING**2 * gain) | (square <= rounding))
+            is_due = ~is_solved & (steps < MOST_STEPS)
+            d, hd = sharding.apply_if(
+                is_due, lambda both: self._improved(*both, r, jacobian), (d, hd)
+            )
+            accuracy = jnp.sqrt(tree.ratio(gain, gap, jnp.inf))
+            return Minimiser(d, z, accuracy, is_solved, steps + 1), hd
+
+        zeros, no = jnp.zeros_like(x), jnp.array(False)
+        first = Minimiser(zeros, self.x, jnp.zeros_like(rounding), no, jnp.int32(0)), zeros
+        found = sharding.while_loop(
+            lambda carry: ~carry[0].is_solved & (carry[0].steps <= MOST_STEPS), step, first
+        )[0]
+        return found._replace(steps=found.steps - 1)
+
+    def _improved(self, d: Array, hd: Array, r: Array, jacobian: Any) -> tuple[Array, Array]:
+        """Solve (I + JΓH)e = r, in units that make the diagonal of H one."""
+        subset, units = self.subset, jnp.sqrt(self.diagonal)
+
+        def on_subset(v: Array) -> Array:
+            return subset.of(jacobian(Vector(subset.spread(v))).leaves)
+
+        pulls = subset.of(self.stepsizes)[:, None] * self.hessian
+        if self.curvature.problem.prox.is_separable:
+            moves = on_subset(jnp.ones_like(d))[:, None] * pulls
+        else:
+            moves = self.curvature.matrix(lambda e: on_subset(matmul(pulls, e)), d)
+        matrix = jnp.eye(len(d), dtype=d.dtype) + moves * jnp.outer(units, 1 / units)
+        e = jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), r * units) / units
+        he = matmul(self.hessian, e)
+
+        def slope(t: Array) -> Array:
+            z = Vector(self._forward(hd + t * he))
+            output = self.curvature.prox(z, Vector(self.stepsizes))
+            return tree.dot(he, self._mismatch(output, d + t * e))
+
+        length = _root(slope, tree.dot(he, r))
+        return d + length * e, hd + length * he
+
+
+def _root(slope: Callable[[Array], Array], at_zero: Array) -> Array:
+    """Where in (0, 1] a falling slope vanishes, by false position and bisection in turn."""
+
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, low, high, trials, _ = carry  # each end is a length and its slope
+        secant = (low[0] * high[1] - high[0] * low[1]) / (high[1] - low[1])
+        t = jnp.where(trials % 2 == 1, secant, (low[0] + high[0]) / 2)
+        t = jnp.where(trials == 0, 1, t)
+        found = jnp.stack([t, slope(t)])
+        is_short = found[1] > 0
+        goes_on = (jnp.abs(found[1]) > 0.01 * at_zero) & (at_zero > 0) & ~(is_short & (t == 1))
+        low, high = jnp.where(is_short, found, low), jnp.where(is_short, high, found)
+        return t, low, high, trials + 1, goes_on & (trials < MOST_TRIALS)
+
+    zero = jnp.zeros_like(at_zero)
+    ends = jnp.stack([zero, at_zero]), jnp.stack([zero + 1, -at_zero])
+    first: tuple[Array, ...] = zero, *ends, jnp.int32(0), jnp.array(True)
+    return sharding.while_loop(lambda carry: carry[-1], attempt, first)[0]

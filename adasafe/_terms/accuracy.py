@@ -1,0 +1,18 @@
+"""How near a solution with terms must come to optimal and feasible, with no `tol`."""
+
+from typing import NamedTuple
+
+from adasafe._jax import tree
+from adasafe._jax.tree import PyTree
+
+
+class Accuracy(NamedTuple):
+    """Each is relative to its own scale."""
+
+    x: float
+    gap: float  # in the objective
+    at_worst: float  # the gap that is accepted when rounding bars a smaller one
+
+    @classmethod
+    def of(cls, x: PyTree) -> "Accuracy":
+        return cls(2e-5, 1e-6, 3e-5) if tree.epsilon(x) > 1e-10 else cls(1e-8, 1e-12, 1e-9)
