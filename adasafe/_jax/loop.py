@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     burst: int
     report: Report | None
     nested: bool
+    narrows: bool
     sizes: tuple[int, ...] = ()  # of the enclosing vmaps, outermost first
     mapped: tuple[tuple[bool, ...], ...] = ()  # for each constant, which of them it varies along
 
@@ -44,11 +45,12 @@ def run(
     burst: int = BURST,
     report: Report | None = None,
     nested: bool = False,
+    narrows: bool = True,
 ) -> State:
     """Apply `step` while `running`. `step` must leave a finished state as it is.
 
     A `nested` step has loops of its own, in which a pool mostly waits; a CPU then pools only to
-    share a matrix beyond its cache.
+    share a matrix beyond its cache. A pool that `narrows` is compiled twice.
     """
     state = sharding.vary_together(state)
     if jit_is_off():
@@ -57,7 +59,7 @@ def run(
     if must_stay_visible(functions[1]):
         return _single(*functions, state, burst, report)
     constants, structure = jax.tree.flatten(functions)
-    plan = Plan(structure, burst, report, nested, mapped=((),) * len(constants))
+    plan = Plan(structure, burst, report, nested, narrows, mapped=((),) * len(constants))
     return _batchable(plan)(constants, state)
 
 
@@ -189,7 +191,7 @@ def _pooled(plan: Plan, constants: list[Array], state: State) -> State:
         jnp.arange(width, dtype=jnp.int32),
         jnp.array(width, jnp.int32),
     )
-    narrow = width // NARROWING
+    narrow = width // NARROWING if plan.narrows else 0
     if narrow:
         queue = sharding.while_loop(lambda q: jnp.sum(q.slots < count) > narrow, serve, queue)
         queue = queue._replace(slots=jnp.sort(queue.slots)[:narrow])

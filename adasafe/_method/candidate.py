@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import tree
+from adasafe._jax.pack import stacked
 from adasafe._jax.vector import Vector, dots
 from adasafe._method import termination
 from adasafe._method.curvature import Curvature
@@ -107,6 +108,7 @@ def measured(
         error=(error, error),
         least_error=(rounding, rounding),
         size=(new.x, new.x * goal.metric),
+        old_size=(old.x, old.x * goal.metric),
         length=(s, s * goal.metric),
         proximal=(s, s / new.stepsizes),
         of_f=(new.grad, s),
@@ -114,9 +116,9 @@ def measured(
         sy=(s, y),
         **pairs,
     )
-    names = "residual", "error", "least_error", "size", "length"
-    residual, error, least_error, size, length = (jnp.sqrt(sums[name]) for name in names)
-    eps = tree.epsilon(s)
+    names = "residual", "error", "least_error", "size", "old_size", "length"
+    residual, error, least_error, size, old_size, length = jnp.sqrt(stacked([sums[name] for name in names]))
+    eps, nearer = tree.epsilon(s), jnp.minimum(size, old_size)  # going far must excuse no rise
 
     # The prox's optimality bounds the change in g, even from outside its domain.
     of_g = sums["of_g"] + sums["proximal"] / 2
@@ -126,7 +128,7 @@ def measured(
         of_g = sums["of_g"]
     # Where rounding hides the difference of the values, the trapezium rule has it (Hager and Zhang).
     change = new.value - old.value + of_g
-    hidden = ROUNDINGS * eps * (jnp.abs(new.value) + jnp.abs(new.penalty) + size**2)
+    hidden = ROUNDINGS * eps * (jnp.abs(new.value) + jnp.abs(new.penalty) + nearer**2)
     is_clear = (jnp.abs(change) > hidden) & curvature.exact_value
     excess = new.value - old.value - (sums["of_f"] - sums["sy"])
     underflow = jnp.sqrt(tree.size(s) * jnp.finfo(residual.dtype).tiny)
@@ -135,7 +137,7 @@ def measured(
         is_finite=jnp.isfinite(new.value + new.penalty + residual + size + sums["sy"]),
         change=jnp.where(is_clear, change, sums["of_f"] + sums["of_g"] - sums["sy"] / 2),
         excess=jnp.where(is_clear, excess, sums["sy"] / 2),
-        noise=4 * (eps * size + least_error) * (length + eps * size),
+        noise=4 * (eps * nearer + least_error) * (jnp.minimum(length, nearer) + eps * nearer),
         length=length,
         size=size,
         error=error,

@@ -1,11 +1,14 @@
 """Run one method for a while. The counts, the trace, the progress bar and the pooling are here."""
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import loop, tree
+from adasafe._jax.pack import Packing
 from adasafe._method import outcome, retry, termination
 from adasafe._method.candidate import Candidate, Goal, Trial
 from adasafe._method.progress import Bar
@@ -95,7 +98,7 @@ def run(method: Method, start: Run, trials: Array, max_iter: Any, bar: Bar | Non
         falls = taken & (-trial.change > trial.noise + tree.epsilon(end.x) * scales.objective)
         is_better = taken & (trial.error < 0.9 * old.least_error)
         idle = jnp.where(falls | is_better | step.is_gaining, 0, old.idle + 1)
-        has_stalled = step.is_spent | (idle > method.patience + old.trials // 10)
+        has_stalled = step.is_spent | (10 * (idle - method.patience) > old.trials)
         num_grad, trace = before.num_grad + jnp.where(is_on, step.gradients, 0), before.trace
         if trace is not None:
             unknown = jnp.asarray(jnp.inf)
@@ -118,7 +121,8 @@ def run(method: Method, start: Run, trials: Array, max_iter: Any, bar: Bar | Non
 
     zero, no, unknown = jnp.int32(0), jnp.array(False), jnp.full_like(start.stepsize, jnp.inf)
     first = Phase(start, method.init(start.current), zero, unknown, zero, no, ~no, no)
-    report = bar.reporter(lambda now: now.run, closes=False) if bar else None
+    packing = Packing(first)
+    report = bar.reporter(lambda now: jax.vmap(packing.unpack)(now).run, closes=False) if bar else None
     burst = 1 if method.is_nested else loop.BURST
-    last = loop.run(running, advance, first, burst=burst, report=report, nested=method.is_nested)
-    return last._replace(memory=None)
+    pooled = functools.partial(loop.run, burst=burst, report=report, nested=method.is_nested, narrows=False)
+    return packing.loop(pooled, running, advance, first)._replace(memory=None)

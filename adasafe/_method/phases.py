@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import sharding, tree
+from adasafe._jax.pack import Packing
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector, dots
 from adasafe._method import driver, newton, scaling, termination
@@ -31,6 +32,7 @@ class _Between(NamedTuple):
     metric: Vector
     error: Array  # the least that a test has found
     gap: Array
+    trials: Array  # of all phases
     idle: Array  # phases that ended early and gained nothing
     was_newton: Array  # the last phase; and how that went:
     has_ended: Array
@@ -84,9 +86,9 @@ class Phases(NamedTuple):
         stepsize = jnp.zeros_like(unknown)
         run = Run(start, status, stepsize, before.num_iter, before.num_grad + 1, before.trace)
         metric = Vector(layout.pack(before.metric, is_metric=True))
-        first = _Between(run, metric, unknown, unknown, jnp.int32(0), no, no, no, ~no, no)
-        last = sharding.while_loop(
-            running, lambda now: self._next(curvature, layout, due, now), first
+        first = _Between(run, metric, unknown, unknown, before.num_grad, jnp.int32(0), no, no, no, ~no, no)
+        last = Packing(first).loop(
+            sharding.while_loop, running, lambda now: self._next(curvature, layout, due, now), first
         )
 
         run, end = last.run, last.run.current
@@ -155,10 +157,10 @@ class Phases(NamedTuple):
         )
 
         wants_newton = jnp.array(False)
-        trials = jnp.maximum(run.num_iter, FIRST_TRIALS)
+        trials = jnp.maximum(old.trials, FIRST_TRIALS)
         if due is not None:
-            wants_newton = ~old.was_newton & (old.has_ended | (run.num_iter >= jnp.maximum(due, 1)))
-            trials = jnp.where(run.num_iter < due, jnp.minimum(trials, due - run.num_iter), trials)
+            wants_newton = ~old.was_newton & (old.has_ended | (old.trials >= jnp.maximum(due, 1)))
+            trials = jnp.where(old.trials < due, jnp.minimum(trials, due - old.trials), trials)
         # The rows of the Hessian have norms near 1 in the metric, so its own is from 1 to √n.
         stepsize = jnp.clip(run.stepsize, 1 / jnp.sqrt(tree.size(x0)), 1)
         method = LBFGS(curvature, goal, curvature.coarsen(metric), stepsize)
@@ -178,6 +180,7 @@ class Phases(NamedTuple):
             metric=metric,
             error=jnp.where(old.has_fallen, error, jnp.fmin(error, old.error)),
             gap=error * size,
+            trials=old.trials + phase.trials,
             idle=idle,
             was_newton=wants_newton,
             has_ended=phase.has_ended,

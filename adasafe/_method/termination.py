@@ -16,6 +16,7 @@ from adasafe._solution import Status
 CONVERGED, RUNNING, STALLED, NONFINITE, INFEASIBLE = map(int, Status)  # RUNNING is MAX_ITER
 TOLERANCE = 1e-10
 ACCEPTABLE = 1e-6  # in its place once no step makes progress, as in Ipopt
+GAP = 1e-4  # relative to the objective
 ROUNDINGS = 45  # of x, within which a fit counts as exact
 MOST_CURVATURE = 1e8  # times the mean, in the weights of the test
 RIDGE_ERROR = 1e-3  # in x, where only a ridge determines it
@@ -39,7 +40,8 @@ class Scales(NamedTuple):
         strict = jnp.fmin(TOLERANCE * scale, RIDGE_ERROR * self.ridge * self.size)
         rounding = ROUNDINGS * tree.epsilon(root) * large
         acceptable = jnp.maximum(ACCEPTABLE * scale, jnp.where(small <= rounding, rounding, 0))
-        return jnp.where(has_stalled, acceptable, strict)
+        # By convexity, no point within ‖x‖ of x gains more than the error times ‖x‖.
+        return jnp.fmin(jnp.where(has_stalled, acceptable, strict), GAP * large**2 / self.size)
 
 
 def objective_scale(value: Array, penalty: Array) -> Array:
