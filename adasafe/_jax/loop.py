@@ -19,9 +19,9 @@ from adasafe._jax.closure import Hoisted, hoist, jit_is_off
 State = TypeVar("State")
 Report = Callable[[Any, Array, Array], None]  # (the pool's states, instances finished, in all)
 
-CPU_WIDTH, CPU_BYTES = 64, 2**21  # enough to fill the vector units, few enough to stay in cache
+CPU_WIDTH, CPU_BYTES = 32, 2**21  # enough to fill the vector units, few enough to stay in cache
 ACCELERATOR_WIDTH, ACCELERATOR_BYTES = 2**13, 2**30
-BURST = 16  # steps between two looks at a pool or a progress bar
+BURST = 8  # steps between two looks at a pool or a progress bar
 NARROWING = 8  # the last stragglers move to a pool this many times narrower
 
 
@@ -100,7 +100,10 @@ def _batchable(plan: Plan) -> Callable[..., Any]:
         if plan.sizes:
             return _pooled(plan, constants, state)
         running, step = jax.tree.unflatten(plan.structure, constants)
-        return _single(running, step, state, plan.burst, plan.report)
+        alone = functools.partial(_single, running, step, burst=plan.burst, report=plan.report)
+        if plan.nested:  # or XLA computes what its steps share, even where there are none
+            return jax.lax.cond(running(state), alone, lambda same: same, state)
+        return alone(state)
 
     def widen(size: int, batched: list[Any], constants: list[Array], state: State) -> State:
         if size and _takes_turns(plan, constants, batched[0]):

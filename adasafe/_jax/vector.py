@@ -61,6 +61,10 @@ class Vector(Node):
     def dual_norm(self, metric: "Vector") -> Array:
         return jnp.sqrt(self @ (self / metric))
 
+    @property
+    def is_complex(self) -> bool:
+        return any(map(jnp.iscomplexobj, jax.tree.leaves(self.leaves)))
+
     def zeros(self) -> "Vector":
         return self.map(jnp.zeros_like)
 

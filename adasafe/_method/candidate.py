@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,6 +49,11 @@ class Goal(NamedTuple):
     energy: Array
     ridge: Array | float
     start_size: Array  # ‖x⁰‖
+
+    @property
+    def weights(self) -> Vector:
+        """Of a subgradient's entries in the error."""
+        return self.capped.map(jax.lax.rsqrt)
 
 
 class Trial(NamedTuple):
@@ -101,8 +107,7 @@ def measured(
     slack, is_known = new.grad + new.subgradient, new.residual < jnp.inf
     rounding = termination.rounding_error(new.x, new.grad, new.stepsizes)
     bound = slack.map(jnp.abs) + rounding
-    weights = goal.capped.map(lambda d: 1 / jnp.sqrt(d))
-    error, rounding = tree.where(is_known, bound * weights, mapping), rounding * weights
+    error, rounding = tree.where(is_known, bound * goal.weights, mapping), rounding * goal.weights
     sums = dots(
         residual=(bound, bound),
         error=(error, error),
@@ -117,7 +122,9 @@ def measured(
         **pairs,
     )
     names = "residual", "error", "least_error", "size", "old_size", "length"
-    residual, error, least_error, size, old_size, length = jnp.sqrt(stacked([sums[name] for name in names]))
+    residual, error, least_error, size, old_size, length = jnp.sqrt(
+        stacked([sums[name] for name in names])
+    )
     eps, nearer = tree.epsilon(s), jnp.minimum(size, old_size)  # going far must excuse no rise
 
     # The prox's optimality bounds the change in g, even from outside its domain.

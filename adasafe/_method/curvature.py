@@ -99,6 +99,10 @@ class Curvature(NamedTuple):
         def prox(z: Vector) -> Vector:
             return self.prox(z, stepsizes)
 
+        if self.exact_jacobian and self.problem.prox.is_separable and not z.is_complex:
+            x, diagonal = jax.jvp(prox, (z,), (z.ones(),))
+            # Fused into a sum, its comparisons would be branches that are hard to predict.
+            return x, jax.lax.optimization_barrier(diagonal).__mul__
         if self.exact_jacobian:
             return jax.linearize(prox, z)
         x, metric = prox(z), 1 / stepsizes

@@ -122,7 +122,11 @@ def run(method: Method, start: Run, trials: Array, max_iter: Any, bar: Bar | Non
     zero, no, unknown = jnp.int32(0), jnp.array(False), jnp.full_like(start.stepsize, jnp.inf)
     first = Phase(start, method.init(start.current), zero, unknown, zero, no, ~no, no)
     packing = Packing(first)
-    report = bar.reporter(lambda now: jax.vmap(packing.unpack)(now).run, closes=False) if bar else None
+    report = (
+        bar.reporter(lambda now: jax.vmap(packing.unpack)(now).run, closes=False) if bar else None
+    )
     burst = 1 if method.is_nested else loop.BURST
-    pooled = functools.partial(loop.run, burst=burst, report=report, nested=method.is_nested, narrows=False)
+    pooled = functools.partial(
+        loop.run, burst=burst, report=report, nested=method.is_nested, narrows=False
+    )
     return packing.loop(pooled, running, advance, first)._replace(memory=None)

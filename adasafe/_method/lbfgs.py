@@ -12,12 +12,12 @@ either those errors tend to zero, or there is a last one, after which this is Al
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from adasafe._jax import tree
-from adasafe._jax.vector import Vector
+from adasafe._jax.pack import stacked
+from adasafe._jax.vector import Vector, dots
 from adasafe._method import candidate, retry, termination
 from adasafe._method.candidate import Candidate, Goal
 from adasafe._method.curvature import Curvature, Linear
@@ -25,7 +25,7 @@ from adasafe._method.driver import Step
 from adasafe.rules._protocol import Secant
 from adasafe.rules._safeguard import safe_stepsize
 
-PAIRS = 4
+PAIRS = 3
 PI = 1.05  # the paper's π
 AVERAGING = 0.85  # Zhang and Hager's η
 MOST_CHANGE = 10  # of the stepsize at a time
@@ -33,8 +33,8 @@ BOUND_FROM = 1e4  # the bound is the first error, times (this / j)²
 
 
 class Memory(NamedTuple):
-    s: Vector  # the last steps, newest first
-    y: Vector  # and the changes in the subgradient of f + g
+    s: tuple[Vector, ...]  # the last steps, newest first
+    y: tuple[Vector, ...]  # and the changes in the subgradient of f + g
     stepsize: Array
     previous_stepsize: Array
     share: Array  # of the correction
@@ -54,25 +54,25 @@ class LBFGS(NamedTuple):
     patience = 30
 
     def init(self, start: Candidate) -> Memory:
-        empty = start.x.map(lambda leaf: jnp.zeros_like(jnp.stack([leaf] * PAIRS)))
+        empty = (start.x.zeros(),) * PAIRS
         zero, gamma = jnp.zeros_like(start.value), self.first_stepsize
         return Memory(empty, empty, gamma, gamma, zero, jnp.array(False), zero, zero, zero)
 
     def step(self, old: Candidate, memory: Memory) -> tuple[Step, Memory]:
         gamma, curvature = memory.stepsize, self.curvature
-        stepsizes = gamma / self.metric
+        stepsizes, stiffness = (1 / self.metric) * gamma, self.metric * (1 / gamma)
         forward = old.x - old.grad * stepsizes
         plain, jacobian = curvature.jacobian(forward, stepsizes)  # line 4
-        correction = _correction(memory, jacobian, jacobian(plain - old.x), stepsizes)
+        correction = _correction(memory, jacobian, jacobian(plain - old.x), stepsizes, stiffness)
         z = forward + correction.map(lambda c: jnp.where(jnp.isfinite(c), c, 0)) * memory.share
         new = candidate.step_to(curvature, old, z, stepsizes, memory.stays_inside)
 
         s, y = new.x - old.x, new.grad - old.grad
         free_y = jacobian(y * stepsizes)
-        mapping = termination.gradient_mapping(old.x, old.grad, plain, stepsizes, self.goal.capped)
-        pairs = {"yy": (y, y * stepsizes), "free_yy": (free_y, free_y / stepsizes)}
+        mapping = (old.x - plain) * stiffness * self.goal.weights
+        pairs = {"yy": (y, y * stepsizes), "free_yy": (free_y, free_y * stiffness)}
         trial = candidate.measured(
-            curvature, self.goal, old, new, mapping, free_sy=(s, free_y / stepsizes), **pairs
+            curvature, self.goal, old, new, mapping, free_sy=(s, free_y * stiffness), **pairs
         )
 
         is_plain, j = memory.share == 0, memory.steps + 1
@@ -82,10 +82,9 @@ class LBFGS(NamedTuple):
         has_pair = (old.residual < jnp.inf) & (memory.steps > 0)
         y = tree.where(has_pair, y + new.subgradient - old.subgradient, y)
 
-        def pushed(buffer: Array, newest: Array) -> Array:
-            return jnp.where(taken, jnp.concatenate([newest[None], buffer[:-1]]), buffer)
-
         moved = memory._replace(
+            s=(s, *memory.s[:-1]),
+            y=(y, *memory.y[:-1]),
             stepsize=_next_stepsize(memory, trial.sums, is_plain),
             previous_stepsize=gamma,
             share=jnp.ones_like(gamma),
@@ -101,10 +100,9 @@ class LBFGS(NamedTuple):
             share=jnp.where(goes_inside, memory.share, shorter),
             stays_inside=memory.stays_inside | goes_inside,
         )
-        buffers = {"s": memory.s.map(pushed, s), "y": memory.y.map(pushed, y)}
         at_rounding = taken & (trial.error <= 3 * trial.least_error)
         step = Step(trial, taken, gamma, jnp.int32(1), is_spent=at_rounding)
-        return step, tree.where(taken, moved, stayed)._replace(**buffers)
+        return step, tree.where(taken, moved, stayed)
 
 
 def _next_stepsize(memory: Memory, sums: dict[str, Array], is_plain: Array) -> Array:
@@ -117,18 +115,33 @@ def _next_stepsize(memory: Memory, sums: dict[str, Array], is_plain: Array) -> A
     return jnp.minimum(fast, jnp.where(is_plain, safe, retry.ceiling(gamma) ** 0.5))
 
 
-def _correction(memory: Memory, jacobian: Linear, plain: Vector, stepsizes: Vector) -> Vector:
-    """The step of the two-loop recursion, less the `plain` one."""
+def _correction(
+    memory: Memory, jacobian: Linear, plain: Vector, stepsizes: Vector, stiffness: Vector
+) -> Vector:
+    """The step of the two-loop recursion, less the `plain` one.
 
-    def first(q: Vector, pair: tuple[Vector, Vector]) -> tuple[Vector, tuple]:
-        s, y = jacobian(pair[0]), jacobian(pair[1] * stepsizes) / stepsizes
-        sums = tree.totals({"sy": tree.products(s, y), "sq": tree.products(s, q)})
-        rho = tree.ratio(1, sums["sy"])
-        return q - y * (rho * sums["sq"]), (s, y, rho, sums["sq"])
+    It runs on inner products, which take one pass over the vectors (Chen, Wang and Zhou, 2014).
+    """
+    s = [jacobian(step) for step in memory.s]
+    h = [jacobian(change * stepsizes) for change in memory.y]  # y, times the first inverse Hessian
+    left, right = [*s, *h], [*h, plain]
+    needed = [
+        (i, j) for i in range(2 * PAIRS) for j in range(PAIRS + 1) if j <= i % PAIRS or j == PAIRS
+    ]
+    sums = dots(**{f"{i} {j}": (left[i], right[j] * stiffness) for i, j in needed})
+    sy, yy = (
+        [[sums[f"{first + max(i, j)} {min(i, j)}"] for j in range(PAIRS)] for i in range(PAIRS)]
+        for first in (0, PAIRS)
+    )  # an older pair's s, and a newer pair's y
+    rho = tree.ratio(1, stacked([sy[i][i] for i in range(PAIRS)]))
 
-    def second(d: Vector, terms: tuple) -> tuple[Vector, None]:
-        s, y, rho, sq = terms
-        return d + s * (rho * (sq - y @ d)), None
-
-    q, terms = jax.lax.scan(first, plain / stepsizes, (memory.s, memory.y))
-    return jax.lax.scan(second, q * stepsizes, terms, reverse=True)[0] - plain
+    alpha: list[Array] = []
+    for i in range(PAIRS):
+        alpha.append(
+            rho[i] * (sums[f"{i} {PAIRS}"] - sum(a * sy[i][j] for j, a in enumerate(alpha)))
+        )
+    weights: dict[int, Array] = {}
+    for i in reversed(range(PAIRS)):
+        yr = sums[f"{PAIRS + i} {PAIRS}"] - sum(a * yy[i][j] for j, a in enumerate(alpha))
+        weights[i] = alpha[i] - rho[i] * (yr + sum(w * sy[i][j] for j, w in weights.items()))
+    return sum((s[i] * weights[i] - h[i] * alpha[i] for i in range(PAIRS)), plain.zeros())

@@ -86,7 +86,9 @@ class Phases(NamedTuple):
         stepsize = jnp.zeros_like(unknown)
         run = Run(start, status, stepsize, before.num_iter, before.num_grad + 1, before.trace)
         metric = Vector(layout.pack(before.metric, is_metric=True))
-        first = _Between(run, metric, unknown, unknown, before.num_grad, jnp.int32(0), no, no, no, ~no, no)
+        first = _Between(
+            run, metric, unknown, unknown, before.num_grad, jnp.int32(0), no, no, no, ~no, no
+        )
         last = Packing(first).loop(
             sharding.while_loop, running, lambda now: self._next(curvature, layout, due, now), first
         )
