@@ -28,8 +28,9 @@ notebooks: $(VENV)/notebooks.installed
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(DATA_FOLDER) $(if $(ONLY),--only $(ONLY)) $(if $(CHART),--chart "$(CHART)")
 
-stress: $(VENV)/demo.installed
+stress: $(VENV)/test.installed
 	$(BIN)/python -m benchmarks.raw_stress
+	$(BIN)/python -m benchmarks.model_stress
 
 paper: $(VENV)/plot.installed $(VENV)/demo.installed
 	$(BIN)/python -m benchmarks.paper $(DATA_FOLDER)

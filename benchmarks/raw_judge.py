@@ -16,9 +16,10 @@ from benchmarks.raw_problems import Kind, Problem, rounded
 from benchmarks.reference_model import REGRESSIONS
 
 ROUTES = ("plain", "built-in")
-BATCHED = "plain, under vmap"  # where other steps come first
+BATCHED = "plain, under vmap"
 SPARSE = "built-in, sparse"  # among empty rows of weight zero
 ALLOWED_EXCESS = {"float32": 1e-4, "float64": 1e-8}
+ALLOWED_ERROR = 0.01  # in x
 # One class serves three penalties, so that fewer programs compile.
 PROX_CLASSES = {
     "l1": "ElasticNet",
@@ -47,7 +48,7 @@ class Verdict(NamedTuple):
     num_grad: int
     excess: float  # of the objective over the reference's, relative to that
     x_error: float  # see `x_error`
-    right: bool  # whether the excess is allowed
+    right: bool  # whether the excess and the error are allowed
     rounding_excess: float  # that of the reference itself, once rounded to the dtype
     start_name: str
 
@@ -147,13 +148,13 @@ def judge(case: Case, cache: Path | None = None) -> Verdict:
     problem, dtype = load_or_draw(case.seed, case.kind, cache), case.kind.dtype
     solution, reference = solve(problem, case.route), problem.reference
     x = np.asarray(solution.x[0], float), float(solution.x[1])
-    over = excess(problem, *x)
+    over, error = excess(problem, *x), x_error(problem, *x)
     return Verdict(
         Status(int(solution.status)),
         int(solution.num_grad),
         over,
-        x_error(problem, *x),
-        over <= ALLOWED_EXCESS[dtype],
+        error,
+        over <= ALLOWED_EXCESS[dtype] and error <= ALLOWED_ERROR,
         excess(problem, rounded(reference.w, dtype), rounded(reference.intercept, dtype)),
         problem.start_name,
     )

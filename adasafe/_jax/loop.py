@@ -21,7 +21,7 @@ Report = Callable[[Any, Array, Array], None]  # (the pool's states, instances fi
 
 CPU_WIDTH, CPU_BYTES = 32, 2**21  # enough to fill the vector units, few enough to stay in cache
 ACCELERATOR_WIDTH, ACCELERATOR_BYTES = 2**13, 2**30
-BURST = 8  # steps between two looks at a pool or a progress bar
+BURST = 16  # steps between two looks at a pool or a progress bar
 NARROWING = 8  # the last stragglers move to a pool this many times narrower
 
 

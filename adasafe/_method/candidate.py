@@ -1,5 +1,6 @@
 """A point of the default route, and the step to the next one, as both of its methods take it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -77,20 +78,22 @@ def step_to(
     z: Vector,
     stepsizes: Vector,
     stays_inside: Array,
-    held: Vector | None = None,
+    held: Array | None = None,
 ) -> Candidate:
     """To the prox of z, at the cost of one gradient.
 
     An entropy or a likelihood is NaN on the edge of its domain, which is where a projection lands.
-    A step that `stays_inside` ends just short of that: the fraction-to-the-boundary rule. Where it is `held`, x stays as it was.
+    A step that `stays_inside` ends just short of that: the fraction-to-the-boundary rule.
+    The entries that are `held` stay as they were.
     """
     output = curvature.prox(z, stepsizes)
     x = tree.where(stays_inside, output + (old.x - output) * INSIDE, output)
+    parts = x, (z - output) / stepsizes, stepsizes
     if held is not None:
-        x, stays_inside = held.map(jnp.where, old.x, x), jnp.array(True)
+        parts = jax.tree.map(partial(jnp.where, held), tuple(old.anchor), parts)
+    x, subgradient, stepsizes = parts
     point, penalty = curvature.problem.evaluate(x.leaves), curvature.problem.prox.penalty(x.leaves)
-    unknown = jnp.where(stays_inside, jnp.inf, jnp.zeros_like(point.value))
-    subgradient = (z - output) / stepsizes
+    unknown = jnp.where(stays_inside | (held is not None), jnp.inf, jnp.zeros_like(point.value))
     return Candidate(x, point.value, Vector(point.grad), penalty, subgradient, stepsizes, unknown)
 
 

@@ -15,6 +15,7 @@ from adasafe._method.progress import Bar
 from adasafe._method.termination import CONVERGED, NONFINITE, RUNNING
 from adasafe._solution import Trace
 
+BURST = 8  # steps between two looks at a pool
 MARGIN = 0.5  # of the threshold, since the test is made again in a new metric
 
 
@@ -125,7 +126,7 @@ def run(method: Method, start: Run, trials: Array, max_iter: Any, bar: Bar | Non
     report = (
         bar.reporter(lambda now: jax.vmap(packing.unpack)(now).run, closes=False) if bar else None
     )
-    burst = 1 if method.is_nested else loop.BURST
+    burst = 1 if method.is_nested else BURST
     pooled = functools.partial(
         loop.run, burst=burst, report=report, nested=method.is_nested, narrows=False
     )

@@ -80,7 +80,7 @@ class Newton(NamedTuple):
         share = jnp.minimum(length / memory.sigma, 1)
         end = x + chosen.spread(found.d)
         z, stepsizes = Vector(end + share * (found.z - end)), Vector(share * model.stepsizes)
-        held = None if chosen.indices is None else Vector(~in_set)
+        held = None if chosen.indices is None else ~in_set
         new = candidate.step_to(curvature, old, z, stepsizes, memory.stays_inside, held)
         cap = termination.capped(Vector(metric), new.x)
         goal = self.goal._replace(metric=Vector(metric), capped=cap)

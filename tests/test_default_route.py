@@ -1,4 +1,4 @@
-"""Newton steps speed the default route up, and nothing that they propose can stop it."""
+"""The default route beats its plain steps, and no correction of them can stop it."""
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,8 @@ from numpy.testing import assert_allclose
 
 import adasafe
 from adasafe import prox
-from adasafe._jax import cache, tree
-from adasafe._jax.vector import Vector
-from adasafe._method import accelerate, newton
-from adasafe._method.curvature import Curvature
-from adasafe._method.face import Anchor
-from adasafe._method.problem import Blocks, Problem
+from adasafe._jax import cache
+from adasafe._method import lbfgs, newton
 from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import gaussian_regression, least_squares, planted_lasso
 from tests.common import distance, regression
@@ -22,38 +18,18 @@ from tests.common import distance, regression
 pytestmark = pytest.mark.unoptimised
 
 
-def test_hostile_proposals_cannot_prevent_convergence(monkeypatch):
-    """Each lies that it is an improvement, so only the bound on its residual holds it back."""
-    honest = newton.step
-
-    def hostile(curvature, point, anchor, old, aim, wanted):
-        jump, memory = honest(curvature, point, anchor, old, aim, jnp.array(False))
-        # The objective is a constant to them, and the iteration's progress is thrown away.
-        noise, size = anchor.x.noise(old.products), aim.budget.astype(float) / 1e6
-        z = tree.where(size > 1.5, anchor.x * jnp.nan, noise * (100 * (size > 0.5)))
-        x = curvature.prox(z, anchor.stepsizes)
-        end = anchor._replace(x=x, subgradient=(z - x) / anchor.stepsizes)
-        evidence = jump.evidence._replace(judged=wanted & False, idle=old.idle)
-        lie = newton.Jump(curvature.problem.evaluate(x.leaves), end, jump.gain, wanted, evidence)
-        return lie, old._replace(products=memory.products + 1, metric=old.metric.ones() * 0.05)
-
-    monkeypatch.setattr(newton, "step", hostile)
-    monkeypatch.setattr(accelerate, "BOUND_FROM", 50)
+@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("size", [100.0, np.nan])
+def test_hostile_corrections_cannot_prevent_convergence(size, monkeypatch):
+    monkeypatch.setattr(lbfgs, "_correction", lambda m, _, plain, *__: plain.noise(m.steps) * size)
+    monkeypatch.setattr(newton, "LARGEST", 0)
     cache._compiled.cache_clear()
     A, b, strength, solution = planted_lasso(30, 20)
     try:
-        for max_iter in (40_000, 100_000, 200_000):  # also picks the lie: zero, noise or NaN
-            sol = adasafe.solve(
-                least_squares,
-                np.ones(20),
-                prox.L1(strength),
-                args=(A, b),
-                tol=1e-9,
-                max_iter=max_iter,
-            )
-            assert_allclose(sol.x, solution, atol=1e-6)
+        sol = adasafe.solve(least_squares, np.ones(20), prox.L1(strength), args=(A, b), tol=1e-9)
     finally:
         cache._compiled.cache_clear()
+    assert_allclose(sol.x, solution, atol=1e-6)
 
 
 @pytest.mark.slow(after=1)
@@ -120,22 +96,27 @@ def test_a_holder_gradient_with_a_pinned_coordinate_on_its_kink():
     assert_allclose(adasafe.solve(f, np.zeros(3), prox.NonNegative()).x, [4, 0, 0.25], atol=1e-7)
 
 
-def test_an_overstated_subgradient_bears_no_verdict():
-    """It makes the sphere look so curved that no step along it could gain anything."""
-    solution, elsewhere = np.array([[0.6, 0.64, 0.48], [0.48, 0.6, 0.64]], "f4")
-    ball = prox.Projection(lambda v: v / jnp.maximum(jnp.linalg.norm(v), 1))
-    problem = Problem.of(lambda x: (distance(x, 2 * solution), None), Blocks(ball))
+def _in_a_loop(x):
+    return jax.lax.fori_loop(0, 2, lambda _, total: total + x / 2, jnp.zeros(3, "float32"))
 
-    @jax.jit
-    def is_judged(x, pull):
-        ones, yes = Vector(x).ones(), jnp.array(True)
-        anchor = Anchor(Vector(x), Vector(pull * x), ones / 100)
-        memory = newton.begin(ones, yes)._replace(on_one_face=yes, radius=jnp.float32(100))
-        aim = newton.Aim(None, jnp.float32(0), jnp.int32(100), False)
-        jump, _ = newton.step(
-            Curvature.of(problem, x), problem.evaluate(x), anchor, memory, aim, yes
-        )
-        return jump.evidence.judged
 
-    with jax.enable_x64(False):
-        assert is_judged(solution, 1.0) and not is_judged(elsewhere, 1e7)
+@pytest.mark.slow
+@pytest.mark.usefixtures("single_precision")
+@pytest.mark.parametrize(
+    "identity",
+    [
+        _in_a_loop,
+        lambda x: jnp.convolve(x, jnp.array([0.0, 1, 0]), "same"),
+        lambda x: jnp.linalg.solve(2 * jnp.eye(3), 2 * x),
+        lambda x: jnp.zeros(3).at[jnp.arange(3)].add(x) + 0 * jnp.argmax(x),
+    ],
+    ids=["loop", "convolution", "linear solve", "scatter"],
+)
+def test_a_float32_function_is_the_same_function_in_float64(identity):
+    def f(x, shift):
+        return distance(identity(x), jax.random.normal(jax.random.key(0), (3,)) + shift)
+
+    sols = jax.vmap(lambda shift: adasafe.solve(f, jnp.zeros(3), args=(shift,)))(jnp.arange(2.0))
+    assert sols.converged.all() and sols.x.dtype == "float32"
+    expected = jax.random.normal(jax.random.key(0), (3,)) + jnp.arange(2.0)[:, None]
+    assert_allclose(sols.x, expected, atol=1e-6)
