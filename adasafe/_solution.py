@@ -37,13 +37,17 @@ _MESSAGES = {
         "that f has no kinks. Leave out any `rule`."
     ),
     Status.STALLED: (
-        "Rounding bars further progress, or hides whether x is a solution. Start again in float64 "
-        "(jax_enable_x64), loosen `tol` or centre the data. Move any kinks of f into the prox."
+        "No step makes progress, and x cannot be shown to be a solution. Check that the problem "
+        "has a minimiser: separable data needs a penalty, such as a small ridge. Move any kinks of "
+        "f into the prox. Against rounding, centre the data, loosen `tol` or use float64 "
+        "(jax_enable_x64)."
     ),
     Status.NONFINITE: (
         "A NaN or an infinity could not be avoided. Check that the data are finite, that f and its "
         "gradient are finite at x0, that traced parameters are in range (strengths, bounds, `tol`, "
         "`pi`) and that the problem has a minimiser; for overflow, scale the data or use float64. "
+        "If f is NaN on the edge of the feasible set, as with a logarithm, start inside it, or "
+        "move the bound inward, as in prox.Box(1e-12, jnp.inf). "
         "If f is unbounded outside its proper domain, make it NaN there: in place of slogdet, take "
         "the logarithms of the diagonal of jnp.linalg.cholesky, and penalise asymmetry."
     ),

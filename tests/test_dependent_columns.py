@@ -145,7 +145,9 @@ def test_twin_columns_that_only_the_last_digits_tell_apart(route):
         for x0 in (0 * planted, planted + np.r_[0.01, -0.01, np.full(198, 1e-9)]):
             sol = fit(A, b, x0)
             assert sol.converged
-            assert_allclose(sol.x, planted, atol=1e-4)
+            assert_allclose(A @ sol.x, A @ planted, atol=1e-5)
+            # The termination test fixes x to 1e-10 over the least relative curvature.
+            assert_allclose(sol.x, planted, atol=max(1e-4, 1e-10 / apart**2))
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def test_the_hessian_of_a_large_sparse_matrix(run_natively, tall, dtype):
 
     def hessian(loss, buffer, count):
         model = Model.of(loss, x)
-        bends = gram.Bends.at(model, model.predict(model.flatten(x)))
+        bends = gram.Weights.at(model, model.predict(model.flatten(x)))
         return sparse.hessian(model, bends, buffer, every, every, count)
 
     loss = sparse.streamed(

@@ -62,13 +62,13 @@ def test_every_way_to_form_the_hessian():
         make = lambda A: Model.of(losses.Multinomial(A, y, weights=weights, intercept=True), x)
         stored, dense, blank = make(A), make(A.todense()), jnp.ones((32, 32))
         stored = stored._replace(loss=sparse.streamed(stored.loss))
-        weights, count = gram.Weights.at(dense, dense.predict(dense.flatten(x))), jnp.int32(32)
+        hessian_weights, count = gram.Weights.at(dense, dense.predict(dense.flatten(x))), jnp.int32(32)
         expected = jax.hessian(lambda v: dense.loss(dense.unflatten(v)))(dense.flatten(x))
         return (
             expected[chosen][:, chosen],
-            gram.whole(dense, weights)[chosen][:, chosen],
-            gram.extended(dense, weights, blank, chosen, (jnp.int32(0), count), 16),
-            sparse.hessian(stored, weights, blank, chosen, jnp.asarray(places), count),
+            gram.whole(dense, hessian_weights)[chosen][:, chosen],
+            gram.extended(dense, hessian_weights, blank, chosen, (jnp.int32(0), count), 16),
+            sparse.hessian(stored, hessian_weights, blank, chosen, jnp.asarray(places), count),
         )
 
     expected, *formed = hessians(BCOO((values, indices), shape=(40, 30)), chosen.astype("i4"))
@@ -84,8 +84,8 @@ def test_a_rough_hessian_in_units_beyond_single_precision():
     @jax.jit
     def rough(A, chosen):
         model = Model.of(losses.LeastSquares(A, np.ones(50), weights=weights), np.zeros(32))
-        weights, span = gram.Weights.at(model, model.loss.b), (jnp.int32(0), jnp.int32(32))
-        return gram.extended(model, weights, jnp.ones((32, 32)), chosen, span, 16, model.norms)
+        hessian_weights, span = gram.Weights.at(model, model.loss.b), (jnp.int32(0), jnp.int32(32))
+        return gram.extended(model, hessian_weights, jnp.ones((32, 32)), chosen, span, 16, model.norms)
 
     exact = (A.T * weights @ A)[np.ix_(chosen, chosen)]
     units = np.outer(*[np.sqrt(np.diag(exact))] * 2)

@@ -1,4 +1,4 @@
-"""Proximal Newton steps with a dense Hessian (Lee, Sun and Saunders, 2014), for any convex prox.
+"""Proximal Newton steps with a dense Hessian (Lee, Sun and Saunders, 2014), for any prox.
 
 The model is damped by D/σ for the Hessian's diagonal D, as in Levenberg and Marquardt's method.
 With many unknowns a step moves a working set, and holds the rest fixed.
@@ -73,13 +73,11 @@ class Newton(NamedTuple):
         model = semismooth.Model(
             curvature, x, grad, convex, diagonal, memory.sigma / coarse, chosen
         )
-        found = model.minimise()
-        # A shorter proximal step from the Newton point gives exact zeros, and a subgradient.
-        longest = 1 / tree.least(chosen.of(metric / coarse))
-        length = jnp.clip(0.1 * found.accuracy * memory.sigma, 1 / chosen.count, longest)
-        share = jnp.minimum(length / memory.sigma, 1)
-        end = x + chosen.spread(found.d)
-        z, stepsizes = Vector(end + share * (found.z - end)), Vector(share * model.stepsizes)
+        if curvature.problem.prox.is_convex:
+            z, stepsizes, is_solved, is_easy = _proximal_step(model, metric / coarse, memory.sigma)
+        else:
+            z, stepsizes = Vector(model.on_face(old.stepsizes.leaves)), old.stepsizes
+            is_solved = is_easy = jnp.array(True)
         held = None if chosen.indices is None else ~in_set
         new = candidate.step_to(curvature, old, z, stepsizes, memory.stays_inside, held)
         cap = termination.capped(Vector(metric), new.x)
@@ -89,10 +87,10 @@ class Newton(NamedTuple):
         s = chosen.of((new.x - old.x).leaves)
         taken = trial.is_finite & (trial.change <= trial.noise)
         overshoot = trial.excess - tree.dot(s, tree.matmul(convex, s)) / 2
-        is_good = taken & found.is_solved & (overshoot <= trial.noise - trial.change)
+        is_good = taken & is_solved & (overshoot <= trial.noise - trial.change)
         goes_inside = ~trial.is_finite & ~memory.stays_inside
         growth = jnp.where(taken | goes_inside, 1, 0.1)
-        growth = jnp.where(is_good, jnp.where(found.steps <= 3, 30, 3), growth)
+        growth = jnp.where(is_good, jnp.where(is_easy, 30, 3), growth)
         sigma = jnp.minimum(memory.sigma * growth.astype(x.dtype), 0.002 / eps)
         shifts = memory.shifts + (shift > eps**0.25)
         step = Step(
@@ -124,6 +122,22 @@ class Newton(NamedTuple):
         ranks = jnp.where(stays, jnp.inf, mapping.leaves / jnp.max(mapping.leaves))
         indices = jax.lax.top_k(ranks.astype(jnp.float32), count)[1]
         return mapping, semismooth.Subset(indices, count, size), jnp.sum(stays) == count
+
+
+def _proximal_step(
+    model: semismooth.Model, ratios: Array, sigma: Array
+) -> tuple[Vector, Vector, Array, Array]:
+    """A shorter proximal step from the model's minimiser gives exact zeros, and a subgradient.
+
+    Returns its input and stepsizes, and whether the model was solved, and solved easily.
+    `ratios` are those of the metric to the one that the prox can take.
+    """
+    found, chosen = model.minimise(), model.subset
+    longest = 1 / tree.least(chosen.of(ratios))
+    length = jnp.clip(0.1 * found.accuracy * sigma, 1 / chosen.count, longest)
+    share, end = jnp.minimum(length / sigma, 1), model.x + chosen.spread(found.d)
+    z, stepsizes = end + share * (found.z - end), share * model.stepsizes
+    return Vector(z), Vector(stepsizes), found.is_solved, found.steps <= 3
 
 
 def _shift(hessian: Array, diagonal: Array, last: Array) -> Array:

@@ -113,11 +113,9 @@ class Phases(NamedTuple):
 
     def _newton_is_due(self, x: PyTree) -> Array | None:
         """The iterations that cost about as much as Newton steps would; None if there are none."""
-        like = _layout(x).like
-        size = like and sum(v.size * (1 + jnp.iscomplexobj(v)) for v in jax.tree.leaves(like))
-        if not (
-            self.has_newton and size and size <= newton.LARGEST and self.problem.prox.is_convex
-        ):
+        size = sum(v.size * (1 + jnp.iscomplexobj(v)) for v in jax.tree.leaves(_layout(x).like))
+        largest = newton.LARGEST if self.problem.prox.is_convex else newton.WHOLE
+        if not (self.has_newton and 0 < size <= largest):
             return None
         moved, data = newton.size_of_step(size), tree.entries(self.problem.f)
         cost = 50 + moved + 2 * moved**3 // (data + 20 * size)

@@ -44,14 +44,7 @@ def refine(
     metric: Vector, point: Point, hessian: Linear, seed: Array, wanted: Array | bool = True
 ) -> Estimate:
     """Sweep until no scale changes by a factor e."""
-    x, ahead, height = Vector(point.x), implied(point), _range(point)
-
-    def at_most(square: Array, scale: Array, least: Array, x: Array) -> Array:
-        # A scale that is only borrowed must not make x so long that its rounding outweighs f.
-        most = tree.ratio(tree.like(height, scale), jnp.abs(x) ** 2, jnp.inf)
-        return jnp.where(
-            (square == 0) & (most > 0), jnp.minimum(scale, jnp.maximum(least, most)), scale
-        )
+    x, ahead, span = Vector(point.x), implied(point), _range(point)
 
     def at_least(square: Array, least: Array) -> Array:
         # A slope can be small by chance, so on its own it only raises a scale.
@@ -75,12 +68,19 @@ def refine(
         sums = tree.totals({"large": large, "squares": squares})
         products = now.products + count
         again = (sums["large"] > 0) & (products < MAX_SWEEPS * PROBES)
-        metric = squares.map(at_most, now.metric * (shape + level).map(jnp.exp), ahead, x)
         energy = jnp.where(count > PROBES, jnp.sqrt(jnp.abs(last)), now.energy)
+
+        def at_most(square: Array, scale: Array, least: Array, x: Array) -> Array:
+            # A scale that is only borrowed must not make x longer than f gives it reason to be.
+            most = tree.ratio(tree.like(span + energy**2, scale), jnp.abs(x) ** 2, jnp.inf)
+            is_borrowed = (square == 0) & (most > 0)
+            return jnp.where(is_borrowed, jnp.minimum(scale, jnp.maximum(least, most)), scale)
+
+        metric = squares.map(at_most, now.metric * (shape + level).map(jnp.exp), ahead, x)
         return Estimate(metric, products, energy, sums["squares"] != 0, again)
 
     wanted = jnp.asarray(wanted)
-    first = Estimate(metric, jnp.int32(0), jnp.zeros_like(height), wanted, wanted)
+    first = Estimate(metric, jnp.int32(0), jnp.zeros_like(span), wanted, wanted)
     return sharding.while_loop(lambda now: now.again, sweep, first)
 
 

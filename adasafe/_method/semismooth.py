@@ -1,11 +1,11 @@
-"""Minimise a convex quadratic plus g by semismooth Newton steps, as in SSNAL (Li, Sun and Toh, 2018).
+"""Minimise a convex quadratic plus g by semismooth Newton steps (Li, Sun and Toh's SSNAL, 2018).
 
-With the damping ½‖d‖²/Γ, the minimiser x + d solves prox(x − Γ(∇f + Hd), Γ) = x + d. Newton's method
-on that equation climbs the model's dual, which is smooth, so a line search makes it converge.
+With the damping ½‖d‖²/Γ, the minimiser x + d solves prox(x − Γ(∇f + Hd), Γ) = x + d. Newton's
+method on that equation climbs the model's smooth dual, so a line search makes it converge.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array
 from adasafe._jax import sharding, tree
 from adasafe._jax.tree import matmul
 from adasafe._jax.vector import Vector
-from adasafe._method.curvature import Curvature
+from adasafe._method.curvature import Curvature, Linear
 
 MOST_STEPS, MOST_TRIALS = 15, 40
 FORCING = 0.1  # the mismatch that is left, over the step
@@ -88,20 +88,33 @@ class Model(NamedTuple):
         )[0]
         return found._replace(steps=found.steps - 1)
 
-    def _improved(self, d: Array, hd: Array, r: Array, jacobian: Any) -> tuple[Array, Array]:
-        """Solve (I + JΓH)e = r, in units that make the diagonal of H one."""
+    def on_face(self, short: Array) -> Array:
+        """The prox's input after one Newton step on x = prox(x − γ∇f, γ), for the `short` γ.
+
+        That suits a g that is not convex, whose stationary points need not survive a long step.
+        """
+        damped = self.hessian + jnp.diag(1 / self.stepsizes)
+        plain, jacobian = self.curvature.jacobian(Vector(self.x - short * self.grad), Vector(short))
+        pulls = short[:, None] * damped - jnp.eye(len(short), dtype=short.dtype)
+        d = self._solved(jacobian, pulls, plain.leaves - self.x)
+        return self.x - short * self.grad - matmul(pulls, d)
+
+    def _solved(self, jacobian: Linear, pulls: Array, r: Array) -> Array:
+        """The e with (I + J · pulls)e = r, found in units that make the diagonal of H one."""
         subset, units = self.subset, jnp.sqrt(self.diagonal)
 
         def on_subset(v: Array) -> Array:
             return subset.of(jacobian(Vector(subset.spread(v))).leaves)
 
-        pulls = subset.of(self.stepsizes)[:, None] * self.hessian
         if self.curvature.problem.prox.is_separable:
-            moves = on_subset(jnp.ones_like(d))[:, None] * pulls
+            moves = on_subset(jnp.ones_like(r))[:, None] * pulls
         else:
-            moves = self.curvature.matrix(lambda e: on_subset(matmul(pulls, e)), d)
-        matrix = jnp.eye(len(d), dtype=d.dtype) + moves * jnp.outer(units, 1 / units)
-        e = jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), r * units) / units
+            moves = self.curvature.matrix(lambda e: on_subset(matmul(pulls, e)), r)
+        matrix = jnp.eye(len(r), dtype=r.dtype) + moves * jnp.outer(units, 1 / units)
+        return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), r * units) / units
+
+    def _improved(self, d: Array, hd: Array, r: Array, jacobian: Linear) -> tuple[Array, Array]:
+        e = self._solved(jacobian, self.subset.of(self.stepsizes)[:, None] * self.hessian, r)
         he = matmul(self.hessian, e)
 
         def slope(t: Array) -> Array:
