@@ -78,7 +78,7 @@ class Trace(NamedTuple):
 class Solution:
     """The result of a solve. Under `vmap` every field gains the batch's axis."""
 
-    x: PyTree  # the certified point; after a failure, the best one found
+    x: PyTree  # the solution; after a failure, the last point, or a rule's best
     converged: Array
     status: Array  # a `Status`
     residual: Array  # bounds the norm of a subgradient of f + g at x

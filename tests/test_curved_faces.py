@@ -54,8 +54,6 @@ def test_the_planted_solution_is_found(g, draw):
         assert sol.converged and abs(sol.x - x).max() < 1e-5
 
 
-
-
 @pytest.mark.slow
 def test_the_derivative_in_the_strength():
     A, b, x = planted(groups, 0)

@@ -13,7 +13,7 @@ from adasafe._jax import cache
 from adasafe._method import lbfgs, newton
 from adasafe.rules._default import DEFAULT_RULE
 from benchmarks.problems import gaussian_regression, least_squares, planted_lasso
-from tests.common import distance, regression
+from tests.common import distance, regression, unconverged
 
 pytestmark = pytest.mark.unoptimised
 
@@ -78,8 +78,9 @@ def test_a_gradient_and_a_prox_from_outside_jax_on_unscaled_data(dtype):
         lambda grad, cotangent: ((cotangent * grad).astype(dtype),),
     )
     g = lambda v, stepsize: call(lambda v, _: np.maximum(v, 0), v, stepsize)
-    with jax.enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"), unconverged():
         sol = adasafe.solve(f, np.zeros(8), g)
+    assert sol.converged or dtype == "float32"  # a callback cannot be widened
     assert_allclose(sol.x * scales, scipy.optimize.nnls(A, b)[0] * scales, atol=1e-3)
 
 

@@ -88,7 +88,9 @@ def test_a_bound_that_a_failed_solve_has_not_reached_has_no_derivative(options):
 
 @pytest.mark.slow
 def test_a_given_tol_is_not_met_by_the_underflow_of_a_square():
-    sol = adasafe.solve(lambda w: jnp.sum(jnp.exp(-w)), jnp.zeros(2), prox.Box(-1e5, 1e5), tol=1e-30)
+    sol = adasafe.solve(
+        lambda w: jnp.sum(jnp.exp(-w)), jnp.zeros(2), prox.Box(-1e5, 1e5), tol=1e-30
+    )
     assert np.linalg.norm(np.exp(-np.asarray(sol.x, float))) <= sol.residual <= 1e-30
 
 

@@ -62,7 +62,10 @@ def test_every_way_to_form_the_hessian():
         make = lambda A: Model.of(losses.Multinomial(A, y, weights=weights, intercept=True), x)
         stored, dense, blank = make(A), make(A.todense()), jnp.ones((32, 32))
         stored = stored._replace(loss=sparse.streamed(stored.loss))
-        hessian_weights, count = gram.Weights.at(dense, dense.predict(dense.flatten(x))), jnp.int32(32)
+        hessian_weights, count = (
+            gram.Weights.at(dense, dense.predict(dense.flatten(x))),
+            jnp.int32(32),
+        )
         expected = jax.hessian(lambda v: dense.loss(dense.unflatten(v)))(dense.flatten(x))
         return (
             expected[chosen][:, chosen],
@@ -85,7 +88,9 @@ def test_a_rough_hessian_in_units_beyond_single_precision():
     def rough(A, chosen):
         model = Model.of(losses.LeastSquares(A, np.ones(50), weights=weights), np.zeros(32))
         hessian_weights, span = gram.Weights.at(model, model.loss.b), (jnp.int32(0), jnp.int32(32))
-        return gram.extended(model, hessian_weights, jnp.ones((32, 32)), chosen, span, 16, model.norms)
+        return gram.extended(
+            model, hessian_weights, jnp.ones((32, 32)), chosen, span, 16, model.norms
+        )
 
     exact = (A.T * weights @ A)[np.ix_(chosen, chosen)]
     units = np.outer(*[np.sqrt(np.diag(exact))] * 2)

@@ -56,7 +56,7 @@ def solve(
         args: Further arguments of `f`. New arrays and floats here do not recompile.
         has_aux: Whether `f` returns `(value, aux)`.
         rule: One of `adasafe.rules`, to run exactly that iteration. None takes the fastest route.
-        tol: The largest subgradient norm to accept. None solves as closely as the dtype can tell.
+        tol: The largest subgradient norm to accept. None solves to full accuracy.
         max_iter: The most iterations to take.
         initial_stepsize: The first stepsize. None measures one.
         initial_duals: The `duals` of an earlier solution with such terms. None starts from zero.

@@ -138,7 +138,11 @@ def _single(
 
     def reported_burst(carry: tuple[State, Array]) -> tuple[State, Array]:
         state = _burst(running, step, carry[0], burst)
-        report(jax.tree.map(lambda leaf: leaf[None], state), jnp.logical_not(running(state)), jnp.array(1))
+        report(
+            jax.tree.map(lambda leaf: leaf[None], state),
+            jnp.logical_not(running(state)),
+            jnp.array(1),
+        )
         return state, running(state)
 
     return sharding.while_loop(lambda carry: carry[1], reported_burst, (state, jnp.array(True)))[0]

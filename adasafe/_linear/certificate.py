@@ -51,8 +51,8 @@ def certified(
     if tol is not None:  # the margin that the steps aimed at may have been out of reach
         status = jnp.where(status == STALLED, CONVERGED, status)
     metric = centring.raw_metric(tree.cast(found.metric, centred))
-    judged = found._replace(status=status, metric=metric, anchor=anchor, unrounded=None)
-    judged = rounding.at(judged, x, Vector(grad), sums["missed"], objective, sums["z"], tol)
-    accepted = jnp.where(judged.status == CONVERGED, judged.residual, 0)
+    tested = found._replace(status=status, metric=metric, anchor=anchor, unrounded=None)
+    tested = rounding.at(tested, x, Vector(grad), sums["missed"], objective, sums["z"], tol)
+    accepted = jnp.where(tested.status == CONVERGED, tested.residual, 0)
     finer = rounding.narrowed(found, x).anchor  # for derivatives
-    return judged._replace(tol=accepted if tol is None else tree.like(tol, accepted), anchor=finer)
+    return tested._replace(tol=accepted if tol is None else tree.like(tol, accepted), anchor=finer)

@@ -1,4 +1,4 @@
-"""How far to take a Newton step, judged on the data itself.
+"""How far to take a Newton step, tested on the data itself.
 
 The model's Hessian is damped, and may be stale. The step's own predictions are neither, so they set
 its length.
@@ -42,8 +42,8 @@ def metric(model: Model, z: Array, objective: Array) -> Array:
     return model.norms * jnp.maximum(_mean_curvature(model, z), floor.astype(z.dtype))
 
 
-def has_faded(model: Model, z: Array, objective: Array, may_stop: Array) -> Array:
-    """On separable data steps gain until they underflow, which pays if g or `tol` may stop x."""
+def has_vanished(model: Model, z: Array, objective: Array, may_stop: Array) -> Array:
+    """On separable data f falls until it underflows, which pays if g or `tol` may stop x."""
     if model.loss.is_quadratic:
         return jnp.array(False)
     left = jnp.maximum(objective, _mean_curvature(model, z))

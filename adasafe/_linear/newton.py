@@ -151,7 +151,7 @@ def _step(task: Task, old: Progress) -> Progress:
     outworn = working.is_rough(room) & (is_damped | (idle > 0))
     slow = (there.residual > CONTRACTION * here.residual) & (not is_quadratic)
     may_stop = (task.penalty.value(point.x) != 0) | (task.tol is not None)
-    has_stalled = (idle >= PATIENCE) | line.has_faded(model, point.z, objective, may_stop)
+    has_stalled = (idle >= PATIENCE) | line.has_vanished(model, point.z, objective, may_stop)
     return Progress(
         point=point,
         violations=there,

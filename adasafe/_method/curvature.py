@@ -25,7 +25,7 @@ class Curvature(NamedTuple):
     exact_hessian: bool
     exact_jacobian: bool
     chunk: int = 1  # products that are taken at once
-    exact_value: bool = True  # whether f's value is all of f, and so shows a step's gain
+    exact_value: bool = True  # whether f's value is all of f, and so shows a step's reduction
 
     @classmethod
     def of(cls, problem: Problem, x: PyTree) -> "Curvature":

@@ -30,7 +30,7 @@ class Task(NamedTuple):
     problem: Problem
     x0: PyTree
     settings: Settings
-    exact_value: bool = True  # whether f's value is all of f, and so shows a step's gain
+    exact_value: bool = True  # whether f's value is all of f, and so shows a step's reduction
 
     def minimise(self, before: Outcome | None = None) -> Outcome:
         """From x⁰, or from where a run that deferred its Newton steps left off."""

@@ -25,7 +25,7 @@ class Step(NamedTuple):
     stepsize: Array
     gradients: Array  # that it cost
     is_spent: Array  # whether the method has no more to give
-    is_gaining: Array | bool = False  # even if neither the objective nor the error shows it
+    is_improving: Array | bool = False  # even if neither the objective nor the error shows it
 
 
 class Method(Protocol):
@@ -94,11 +94,11 @@ def run(method: Method, start: Run, trials: Array, max_iter: Any, bar: Bar | Non
             is_close &= end.residual == jnp.inf
         has_diverged = trial.size > retry.ceiling(trial.size) ** 0.4
         status = jnp.where(taken & has_diverged, NONFINITE, status)
-        has_faded = termination.has_underflowed(scales.objective) & (scales.objective > 0)
+        has_vanished = termination.has_underflowed(scales.objective) & (scales.objective > 0)
 
         falls = taken & (-trial.change > trial.noise + tree.epsilon(end.x) * scales.objective)
         is_better = taken & (trial.error < 0.9 * old.least_error)
-        idle = jnp.where(falls | is_better | step.is_gaining, 0, old.idle + 1)
+        idle = jnp.where(falls | is_better | step.is_improving, 0, old.idle + 1)
         has_stalled = step.is_spent | (10 * (idle - method.patience) > old.trials)
         num_grad, trace = before.num_grad + jnp.where(is_on, step.gradients, 0), before.trace
         if trace is not None:
@@ -117,7 +117,7 @@ def run(method: Method, start: Run, trials: Array, max_iter: Any, bar: Bar | Non
             idle=idle,
             has_fallen=old.has_fallen | falls,
             was_finite=jnp.where(is_on, trial.is_finite, old.was_finite),
-            has_ended=old.has_ended | (is_on & (has_stalled | (taken & (is_close | has_faded)))),
+            has_ended=old.has_ended | (is_on & (has_stalled | (taken & (is_close | has_vanished)))),
         )
 
     zero, no, unknown = jnp.int32(0), jnp.array(False), jnp.full_like(start.stepsize, jnp.inf)

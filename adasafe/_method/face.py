@@ -65,8 +65,8 @@ class Face(NamedTuple):
             if diagonal:
                 return jnp.where(j != 0, 1 / (j * d + jnp.maximum(1 - j, 0) / gamma), 0)
             pull = divided(j, gamma)
-            bend = tree.ratio(tree.dot(pull, probe - j), tree.dot(pull, j))  # the mean of ΓG
-            return 1 / (d + jnp.maximum(bend, 0) / gamma)
+            of_g = tree.ratio(tree.dot(pull, probe - j), tree.dot(pull, j))  # the mean of ΓG
+            return 1 / (d + jnp.maximum(of_g, 0) / gamma)
 
         return cls(
             stepsizes=stepsizes,
@@ -95,6 +95,6 @@ class Face(NamedTuple):
             preimage += last.preimage * momentum
         return Search(residual, direction, preimage, size)
 
-    def bending(self, search: Search) -> Vector:
+    def curvature_product(self, search: Search) -> Vector:
         """Gp."""
         return (search.preimage - search.direction) / self.stepsizes

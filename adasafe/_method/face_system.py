@@ -18,7 +18,7 @@ PROGRESS = 0.01**2  # the same, for a pass to count where the steps run out firs
 
 class _Iterate(NamedTuple):
     d: Vector
-    bend: Vector  # Gd
+    of_g: Vector  # Gd
     search: Search
     steps: Array
 
@@ -31,7 +31,7 @@ class _Progress(NamedTuple):
 
 class _Refined(NamedTuple):
     d: Vector
-    bend: Vector
+    of_g: Vector
     residual: Vector  # by the recurrence, so without the rounding of Hd
     steps: Array
     passes: Array
@@ -54,7 +54,7 @@ class FaceSystem(NamedTuple):
         """
 
         def refine(old: _Refined) -> _Refined:
-            residual = r - self.hessian(old.d) - old.bend
+            residual = r - self.hessian(old.d) - old.of_g
             unit = jnp.sqrt(self.face.search(residual).size)
             found = self._search(residual * tree.ratio(1, unit), old.steps, old.going & (unit > 0))
             d, size = old.d + found.d * unit, found.search.size
@@ -64,7 +64,7 @@ class FaceSystem(NamedTuple):
             settled = change <= tree.epsilon(r) ** 0.25  # the next would be about its square
             return _Refined(
                 d=d,
-                bend=old.bend + found.bend * unit,
+                of_g=old.of_g + found.of_g * unit,
                 residual=found.search.residual * unit + residual * (unit == 0),
                 steps=old.steps + found.steps,
                 passes=old.passes + 1,
@@ -76,7 +76,7 @@ class FaceSystem(NamedTuple):
         zero, no = jnp.zeros((), jnp.int32), jnp.array(False)
         first = _Refined(start, r.zeros(), r, zero, zero, no, no, wanted)
         last = sharding.while_loop(lambda now: now.going, refine, first)
-        return last.d, last.residual + last.bend, last.sound
+        return last.d, last.residual + last.of_g, last.sound
 
     @property
     def _is_diagonal(self) -> bool:
@@ -99,14 +99,14 @@ class FaceSystem(NamedTuple):
 
         def step(progress: _Progress) -> _Progress:
             now = progress.last
-            p, bend = now.search.direction, face.bending(now.search)
-            image = self.hessian(p) + bend
+            p, of_g = now.search.direction, face.curvature_product(now.search)
+            image = self.hessian(p) + of_g
             curvature = p @ image
             # A direction without curvature: the system is singular, and no step along it helps.
             stuck = ~(curvature > eps**2 * (p @ (p * self.metric)))
             length = jnp.where(stuck, 0, tree.ratio(now.search.size, curvature))
             search = face.search(now.search.residual - image * length, now.search)
-            new = _Iterate(now.d + p * length, now.bend + bend * length, search, now.steps + 1)
+            new = _Iterate(now.d + p * length, now.of_g + of_g * length, search, now.steps + 1)
             best = tree.where(search.size < progress.best.search.size, new, progress.best)
             # Soft directions hide below the leak, so go on for as long as the residual falls.
             is_faint = best.search.size <= self._leak(best.search)

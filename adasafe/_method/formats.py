@@ -16,7 +16,7 @@ def upgraded(monitor: Monitor) -> Monitor:
         tol=floor,
         tol_is_given=(floor == cap).astype(cap.dtype),
         format=jnp.full_like(cap, FORMAT),
-        judge_below=jnp.full_like(cap, jnp.inf),
+        test_below=jnp.full_like(cap, jnp.inf),
         start_value=jnp.full_like(cap, jnp.inf),  # not known, so assume a long way down
     )
     return tree.where(monitor.format == FORMAT, monitor, from_format_1)

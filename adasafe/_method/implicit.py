@@ -124,7 +124,7 @@ def _geometry(x: Vector, site: Site) -> tuple[Vector, Anchor, Array]:
     metric, _, energy, *_ = scaling.refine(
         metric, point, curvature.hessian(point, metric), seed, solved
     )
-    # Where f has faded into underflow, nothing shows what it is that holds x.
+    # Where f has decayed into underflow, nothing shows what it is that holds x.
     solved &= ~(has_underflowed(point.value) & has_underflowed(energy**2) & (x @ x > 0))
     anchor = site.anchor or Anchor(x, -Vector(point.grad), 1 / curvature.coarsen(metric))
     anchor = anchor._replace(x=x)
@@ -140,11 +140,11 @@ def _shortened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:
     x, subgradient, stepsizes = anchor
     near = tree.epsilon(x) ** 0.25 * x.norm(metric)
 
-    def jumps(share: Array) -> Array:
+    def is_discontinuous(share: Array) -> Array:
         end = curvature.prox(x + subgradient * stepsizes * share, stepsizes * share)
         return ((end - x).norm(metric) > near) & (share > SHORTEST)
 
-    share = sharding.while_loop(jumps, lambda share: share / 4, jnp.ones_like(near))
+    share = sharding.while_loop(is_discontinuous, lambda share: share / 4, jnp.ones_like(near))
     return anchor._replace(stepsizes=stepsizes * share)
 
 

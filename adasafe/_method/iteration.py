@@ -112,7 +112,7 @@ def advance(
     """`accept` the trial point, or withdraw the step. Unless `running`, nothing changes."""
     moved, measures = accept(iterate, trial, prox, rule)
     gamma, first = iterate.next_stepsize, iterate.num_iter == 0
-    factor = retry.verdict(measures, first, iterate.calibrating, iterate.retries)
+    factor = retry.factor_for(measures, first, iterate.calibrating, iterate.retries)
     withdraw = factor != 1 if rule.is_adaptive else ~measures.finite
     again = running & withdraw
     stayed = iterate._replace(

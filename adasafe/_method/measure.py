@@ -27,7 +27,7 @@ class Measures(NamedTuple):
     slope: Array  # ‖∇f‖ there
     curvature: Array  # L = ‖y‖ / ‖s‖
     stretch: Array  # γL, which is about 1 for a good stepsize
-    bend: Array  # where along the step ∇f changed: 0 at its start, 1 at its end, ½ evenly
+    centroid: Array  # where along the step ∇f changed: 0 at its start, 1 at its end, ½ evenly
     exact: Array  # a solution to the last digit, with no curvature in sight
 
 
@@ -76,9 +76,9 @@ def measure(
     rounding = jnp.zeros_like(size) if forward is None else eps / 2 * (size / stepsize + slope)
     residual = norm_bound(sums["rr"], sums["r1"], eps) + rounding
     curvature = tree.ratio(y_norm, s_norm)
-    height = jnp.abs(old.value) + jnp.abs(new.value)
-    legible = (height > 0) & (sy > 1e3 * eps * height)
-    bend = jnp.where(legible, tree.ratio(old.value - new.value + sums["sg"], sy), 0.5)
+    magnitude = jnp.abs(old.value) + jnp.abs(new.value)
+    legible = (magnitude > 0) & (sy > 1e3 * eps * magnitude)
+    centroid = jnp.where(legible, tree.ratio(old.value - new.value + sums["sg"], sy), 0.5)
     return secant, Measures(
         # Outside the domain of a logarithm the gradient is finite; only the value tells.
         finite=jnp.isfinite(ss + yy + size + slope + residual + new.value),
@@ -88,7 +88,7 @@ def measure(
         slope=slope,
         curvature=curvature,
         stretch=stepsize * curvature,
-        bend=bend,
+        centroid=centroid,
         exact=(yy == 0) & (residual <= 4 * eps * slope),
     )
 

@@ -99,7 +99,7 @@ class Newton(NamedTuple):
             stepsize=jnp.ones_like(sigma),
             gradients=jnp.int32(chosen.count + 1),
             is_spent=is_crowded | (shifts > MOST_SHIFTS),
-            is_gaining=sigma > memory.sigma,
+            is_improving=sigma > memory.sigma,
         )
         stays_inside = ~taken & (memory.stays_inside | goes_inside)
         return step, Memory(sigma, metric, shift, shifts, in_set, stays_inside)

@@ -33,7 +33,7 @@ class _Between(NamedTuple):
     error: Array  # the least that a test has found
     gap: Array
     trials: Array  # of all phases
-    idle: Array  # phases that ended early and gained nothing
+    idle: Array  # phases that ended early and made no progress
     was_newton: Array  # the last phase; and how that went:
     has_ended: Array
     has_fallen: Array
@@ -44,7 +44,7 @@ class _Between(NamedTuple):
 class End(NamedTuple):
     outcome: Outcome
     candidate: Candidate
-    gap: Array  # the last test's bound on what is left to gain, within ‖x‖ of x
+    gap: Array  # the last test's bound on the reduction that is left within ‖x‖ of x
 
 
 class Phases(NamedTuple):
@@ -132,12 +132,15 @@ class Phases(NamedTuple):
         x0 = Vector(layout.pack(self.x0))
         squares = dots(x=(current.x, current.x * metric), x0=(x0, x0 * metric))
         size, start_size = jnp.sqrt(squares["x"]), jnp.sqrt(squares["x0"])
+        # A scale even if x tends to zero, or f is zero all around it.
+        energy = jnp.where(energy + current.objective_scale == 0, size, energy)
+        energy = jnp.fmax(energy, tree.epsilon(x0) * start_size)
         unpacked = layout.unpack(current.x.leaves), layout.unpack(metric.leaves, True)
         goal = Goal(
             settings.tol,
             metric,
             termination.capped(metric, current.x),
-            jnp.fmax(energy, tree.epsilon(x0) * start_size),  # a scale even if x tends to zero
+            energy,
             faintest_ridge(self.problem.prox, *unpacked),
             start_size,
         )
@@ -145,8 +148,8 @@ class Phases(NamedTuple):
         is_idle = old.has_ended & ~old.has_fallen & ~(error < old.error / 2)
         idle = jnp.where(is_idle, old.idle + 1, 0)
         scales = termination.Scales(size, current.objective_scale, goal.energy, goal.ridge)
-        has_faded = termination.has_underflowed(scales.objective) & (scales.objective > 0)
-        has_stalled = old.has_ended & ((idle >= self.idle_phases) | has_faded)
+        has_vanished = termination.has_underflowed(scales.objective) & (scales.objective > 0)
+        has_stalled = old.has_ended & ((idle >= self.idle_phases) | has_vanished)
         status = jnp.where(has_stalled, jnp.where(old.was_finite, STALLED, NONFINITE), RUNNING)
         if settings.tol is None:
             is_solved = (error <= scales.threshold(has_stalled)) & (run.stepsize > 0)

@@ -13,7 +13,7 @@ from adasafe._method.measure import Measures, Point, weigh
 
 BACK_OFF = 0.2  # the factor on a stepsize that failed without saying by how much
 MAX_RETRIES = 64  # BACK_OFF ** MAX_RETRIES spans the range of float32
-WILD_STRETCH = 1e3  # an overshoot by γL takes about γL iterations to walk back
+WILD_STRETCH = 1e3  # an overshoot by γL takes about γL iterations to undo
 CALIBRATED = (0.25, 2.0)  # the γL accepted of a first stepsize that we choose
 MAX_GROWTH, MAX_GROWTHS = 1e2, 3  # a linear f would ask for more for ever
 
@@ -29,15 +29,15 @@ def first_guess(point: Point, metric: PyTree) -> Array:
     return jnp.clip(guess, 1 / ceiling(guess), ceiling(guess))
 
 
-def verdict(measures: Measures, first: Array, calibrating: Array, retries: Array) -> Array:
+def factor_for(measures: Measures, first: Array, calibrating: Array, retries: Array) -> Array:
     """1 if the step stands; otherwise the factor on its stepsize for another try."""
-    stretch, bend = measures.stretch, measures.bend
-    # A loss with a bounded gradient hides any overshoot from γL, but not from where it bends.
-    saturated = first & (bend < 0.05) & (stretch > CALIBRATED[0])
+    stretch, centroid = measures.stretch, measures.centroid
+    # A loss with a bounded gradient hides any overshoot from γL, but not from where its slope changes.
+    saturated = first & (centroid < 0.05) & (stretch > CALIBRATED[0])
     too_long = stretch > jnp.where(calibrating, CALIBRATED[1], WILD_STRETCH)
     too_short = calibrating & (stretch < CALIBRATED[0]) & (retries < MAX_GROWTHS) & ~measures.exact
     # 1/L is the stepsize to aim at only where L held all along the step.
-    even = first & ~saturated & (bend < 0.8)
+    even = first & ~saturated & (centroid < 0.8)
     # An infeasible start has the same projection at any stepsize, so the last try aims in any case.
     aimed = measures.finite & (even | too_short | (first & (retries == MAX_RETRIES - 1)))
     excess = jnp.where(aimed, jnp.maximum(stretch, 1 / MAX_GROWTH), 1 / BACK_OFF)

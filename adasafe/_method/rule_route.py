@@ -8,7 +8,7 @@ from jax import Array
 from adasafe._jax import inert, loop, sharding, tree
 from adasafe._jax.tree import PyTree
 from adasafe._method import default_route, iteration, progress, retry, stopping
-from adasafe._method.measure import Point
+from adasafe._method.measure import Point, weigh
 from adasafe._method.outcome import Outcome, Settings, blank_trace, record
 from adasafe._method.problem import Problem
 from adasafe._method.termination import CONVERGED, NONFINITE, RUNNING, STALLED
@@ -64,7 +64,7 @@ def begin(point: Point, settings: Settings) -> State:
 
 
 def _attempt(problem: Problem, rule: Rule, state: State, running: Array) -> tuple[State, Array]:
-    """One trial step, and whether its point is worth judging. Unless `running`, nothing changes."""
+    """One trial step, and whether its point is worth testing. Unless `running`, nothing changes."""
     before = state.iterate
     after, measures = iteration.step(problem, rule, before, running)
     moved = after.num_iter > before.num_iter
@@ -125,7 +125,9 @@ def _tested(problem: Problem, settings: Settings, state: State, wanted: Array) -
     limit = TEST_ITERATIONS + state.num_iter
     own = Settings(settings.rule, None, None, wanted, state.iterate.metric, limit)
     found, distance = default_route.Task(problem, x, own).tested()
-    is_final = (monitor.status == STALLED) | (state.residual == 0)
+    # Where the solution is the origin, only the start gives a scale.
+    away = tree.norm(weigh(state.iterate.metric, tree.sub(x, found.x)))
+    is_final = (monitor.status == STALLED) | (away <= tree.epsilon(x) * monitor.start_size)
     allowed = stopping.allowed_distance(x)
     solved = (found.status == CONVERGED) & ((distance <= allowed) | is_final)
     # The error falls with the residual, so test again when that has fallen by what is missing.
@@ -136,6 +138,6 @@ def _tested(problem: Problem, settings: Settings, state: State, wanted: Array) -
         best_x=tree.where(solved, x, monitor.best_x),
         best_residual=jnp.where(solved, state.residual, monitor.best_residual),
         tol=jnp.where(solved, accepted, monitor.tol),
-        judge_below=jnp.where(solved, jnp.inf, missing * state.residual),
+        test_below=jnp.where(solved, jnp.inf, missing * state.residual),
     )
     return state._replace(monitor=monitor, num_grad=state.num_grad + found.num_grad)

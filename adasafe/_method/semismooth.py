@@ -72,13 +72,13 @@ class Model(NamedTuple):
             output, jacobian = self.curvature.jacobian(Vector(z), Vector(self.stepsizes))
             r = self._mismatch(output, d)
             terms = r * matmul(self.hessian, r), d * (hd + d / stepsizes), self.diagonal * r**2
-            gap, gain, square = tree.totals(dict(zip("abc", terms, strict=True))).values()
-            is_solved = (steps > 0) & ((gap <= FORCING**2 * gain) | (square <= rounding))
+            gap, reduction, square = tree.totals(dict(zip("abc", terms, strict=True))).values()
+            is_solved = (steps > 0) & ((gap <= FORCING**2 * reduction) | (square <= rounding))
             is_due = ~is_solved & (steps < MOST_STEPS)
             d, hd = sharding.apply_if(
                 is_due, lambda both: self._improved(*both, r, jacobian), (d, hd)
             )
-            accuracy = jnp.sqrt(tree.ratio(gain, gap, jnp.inf))
+            accuracy = jnp.sqrt(tree.ratio(reduction, gap, jnp.inf))
             return Minimiser(d, z, accuracy, is_solved, steps + 1), hd
 
         zeros, no = jnp.zeros_like(x), jnp.array(False)

@@ -31,9 +31,11 @@ class Monitor(NamedTuple):
     tol: Array  # the user's; or the largest residual at which x was found to be a solution
     tol_is_given: Array  # 1 or 0
     format: Array
-    judge_below: Array  # the residual at which x is next worth judging
+    test_below: Array  # the residual at which x is next worth testing
     start_size: Array  # ‖x⁰‖
-    swing: Array  # L‖x‖ at the last step that moved: the size of the terms that cancel in ∇f
+    gradient_scale: (
+        Array  # L‖x‖ at the last step that moved: the size of the terms that cancel in ∇f
+    )
     start_value: Array  # f(x⁰)
     idle: Array  # steps in the noise since the best point
 
@@ -50,9 +52,9 @@ def watch(iterate: Iterate, tol: Array | None, valid: Array) -> Monitor:
         tol=jnp.asarray(0 if tol is None else tol, dtype),
         tol_is_given=jnp.asarray(tol is not None, dtype),
         format=jnp.asarray(FORMAT, dtype),
-        judge_below=jnp.asarray(jnp.inf, dtype),
+        test_below=jnp.asarray(jnp.inf, dtype),
         start_size=norms["x"],
-        swing=norms["x"] / retry.first_guess(point, iterate.metric),
+        gradient_scale=norms["x"] / retry.first_guess(point, iterate.metric),
         start_value=point.value,
         idle=jnp.zeros((), jnp.int32),
     )
@@ -61,19 +63,19 @@ def watch(iterate: Iterate, tol: Array | None, valid: Array) -> Monitor:
 def review(
     monitor: Monitor, iterate: Iterate, measures: Measures, moved: Array, max_retries: int
 ) -> tuple[Monitor, Array]:
-    """Take in a trial step, after which the method is at `iterate`; say whether to judge it."""
+    """Take in a trial step, after which the method is at `iterate`; say whether to test it."""
     x, residual, size = iterate.point.x, measures.residual, measures.size
     eps, measured = tree.epsilon(x), moved & (measures.length > 0)
     # The start's size keeps the scale above zero when the solution is the origin.
     reach = jnp.maximum(size, eps * monitor.start_size)
-    swing = jnp.where(measured, measures.curvature * reach, monitor.swing)
+    gradient_scale = jnp.where(measured, measures.curvature * reach, monitor.gradient_scale)
 
     settled = moved & (measures.length <= SHORT_STEP * jnp.maximum(size, monitor.start_size))
     certified = (
         settled & (residual <= monitor.tol) & ((monitor.tol_is_given > 0) | (monitor.tol > 0))
     )
     better = certified | (moved & (residual < monitor.best_residual))
-    in_noise = moved & (residual <= NOISE_ULPS * eps * (measures.slope + swing))
+    in_noise = moved & (residual <= NOISE_ULPS * eps * (measures.slope + gradient_scale))
     idle = jnp.where(better, 0, jnp.where(in_noise, monitor.idle + 1, monitor.idle))
     stalled = idle > PATIENCE + iterate.num_iter // 10
     # A warm start's first point may meet `tol`, while the step that led to it was long.
@@ -87,13 +89,13 @@ def review(
     status = jnp.where(escaped | (iterate.retries > max_retries), NONFINITE, status)
     status = jnp.where(monitor.status == RUNNING, status, monitor.status)
     small = residual <= jnp.minimum(
-        allowed_distance(x) / 10 * (measures.slope + swing), monitor.judge_below
+        allowed_distance(x) / 10 * (measures.slope + gradient_scale), monitor.test_below
     )
     suspect = ((status == RUNNING) & settled & small) | (moved & (status == STALLED))
     return monitor._replace(
         status=status,
         best_x=tree.where(better, x, monitor.best_x),
         best_residual=jnp.where(better, residual, monitor.best_residual),
-        swing=swing,
+        gradient_scale=gradient_scale,
         idle=idle,
     ), suspect & (monitor.tol_is_given == 0)

@@ -20,7 +20,7 @@ GAP = 1e-4  # relative to the objective
 ROUNDINGS = 45  # of x, within which a fit counts as exact
 MOST_CURVATURE = 1e8  # times the mean, in the weights of the test
 RIDGE_ERROR = 1e-3  # in x, where only a ridge determines it
-SHORT_STEP = 0.01  # of x; a longer one may be on its way to infinity, with a fading gradient
+SHORT_STEP = 0.01  # of x; a longer one may be on its way to infinity, as its gradient decays
 
 
 class Scales(NamedTuple):
@@ -40,7 +40,7 @@ class Scales(NamedTuple):
         strict = jnp.fmin(TOLERANCE * scale, RIDGE_ERROR * self.ridge * self.size)
         rounding = ROUNDINGS * tree.epsilon(root) * large
         acceptable = jnp.maximum(ACCEPTABLE * scale, jnp.where(small <= rounding, rounding, 0))
-        # By convexity, no point within ‖x‖ of x gains more than the error times ‖x‖.
+        # By convexity, no point within ‖x‖ of x is lower by more than the error times ‖x‖.
         return jnp.fmin(jnp.where(has_stalled, acceptable, strict), GAP * large**2 / self.size)
 
 
