@@ -25,12 +25,13 @@ class Packed(NamedTuple):
 
 class Packing(Generic[State]):
     def __init__(self, state: State) -> None:
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten(state)
         self._dtypes = [jnp.result_type(leaf) for leaf in leaves]
         # float64 holds the counts and flags too.
         has_double = np.dtype("float64") in self._dtypes
         self._groups: dict[str, list[int]] = {}
-        self._others = []
+        self._others: list[int] = []
         for index, (leaf, dtype) in enumerate(zip(leaves, self._dtypes, strict=True)):
             name = "float64" if has_double else dtype.name if dtype.kind == "f" else "int32"
             (self._others if jnp.ndim(leaf) else self._groups.setdefault(name, [])).append(index)

@@ -45,7 +45,8 @@ def _widened_node(node: Any) -> Any:
         return _wide(node)
     fixed, moving = _split(node.code.block)
     data = fixed.run(dict(zip(node.code.data_slots, node.data, strict=True)), ())
-    code = node.code._replace(block=_widened_block(moving), data_slots=fixed.outputs)
+    slots: Any = fixed.outputs
+    code = node.code._replace(block=_widened_block(moving), data_slots=slots)
     return dataclasses.replace(
         node, data=list(map(_wide, data)), code=code, tangent=widened(node.tangent)
     )

@@ -9,6 +9,7 @@ from adasafe._jax.vector import Vector
 from adasafe._linear.centring import Centring
 from adasafe._linear.model import Model
 from adasafe._method import divergence, rounding, termination
+from adasafe._method.face import Anchor
 from adasafe._method.outcome import Outcome
 from adasafe._method.penalty import Penalty
 from adasafe._method.problem import Problem
@@ -27,7 +28,7 @@ def certified(
     """With a `penalty`, `found` comes from a working set; without, from the default route."""
     assert found.anchor is not None
     loss, (centred, ideal), status = model.loss, found.unrounded, found.status
-    anchor = tree.cast(found.anchor, found.anchor._make((Vector(centred),) * 3))
+    anchor = tree.cast(found.anchor, Anchor(*[Vector(centred)] * 3))
     value = loss.total(ideal)
     if penalty is not None and tol is None and not loss.is_quadratic:
         ray = divergence.Ray.of(lambda t: loss.total(t * ideal), value, found.num_iter > 0)

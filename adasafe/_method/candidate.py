@@ -136,7 +136,7 @@ def measured(
         of_g = jnp.fmin(new.penalty - old.penalty, of_g + (0 if g.is_convex else jnp.inf))
     elif g.is_convex:
         of_g = sums["of_g"]
-    # Where rounding hides the difference of the values, the trapezium rule has it (Hager and Zhang).
+    # Where rounding hides the change in value, the trapezium rule has it (Hager and Zhang).
     change = new.value - old.value + of_g
     hidden = ROUNDINGS * eps * (jnp.abs(new.value) + jnp.abs(new.penalty) + nearer**2)
     is_clear = (jnp.abs(change) > hidden) & curvature.exact_value

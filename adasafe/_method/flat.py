@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     def pack(self, x: PyTree, is_metric: bool = False) -> PyTree:
         if self.like is None:
             return x
-        parts = []
+        parts: list[Array] = []
         for leaf, like in zip(*map(jax.tree.leaves, (x, self.like)), strict=True):
             both = (leaf, leaf) if is_metric else (jnp.real(leaf), jnp.imag(leaf))
             parts += both if jnp.iscomplexobj(like) else [leaf]
@@ -33,6 +33,7 @@ class Layout(NamedTuple):
     def unpack(self, vector: PyTree, is_metric: bool = False) -> PyTree:
         if self.like is None:
             return vector
+        structure: Any
         likes, structure = jax.tree.flatten(self.like)
         sizes = [like.size * (1 + jnp.iscomplexobj(like)) for like in likes]
         pieces = jnp.split(vector, list(itertools.accumulate(sizes))[:-1])

@@ -10,6 +10,7 @@ The j-th step may be a corrected one only if its error is within a bound that fa
 either those errors tend to zero, or there is a last one, after which this is Algorithm 1.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jax import Array
 from adasafe._jax import tree
 from adasafe._jax.pack import stacked
 from adasafe._jax.vector import Vector, dots
-from adasafe._method import candidate, retry, termination
+from adasafe._method import candidate, retry
 from adasafe._method.candidate import Candidate, Goal
 from adasafe._method.curvature import Curvature, Linear
 from adasafe._method.driver import Step
@@ -44,7 +45,8 @@ class Memory(NamedTuple):
     steps: Array
 
 
-class LBFGS(NamedTuple):
+@dataclass(frozen=True)
+class LBFGS:
     curvature: Curvature
     goal: Goal
     metric: Vector  # as the prox can take it
@@ -109,7 +111,9 @@ def _next_stepsize(memory: Memory, sums: dict[str, Array], is_plain: Array) -> A
     """Lines 1 to 3. After a corrected step Algorithm 1 starts anew, which any stepsize may."""
     gamma = memory.stepsize
     ss, sy, yy = sums["proximal"] * gamma, sums["sy"], sums["yy"] / gamma
-    safe = safe_stepsize(Secant((), (), ss, sy, yy, yy, gamma, memory.previous_stepsize, 0), PI)
+    safe = safe_stepsize(
+        Secant((), (), ss, sy, yy, yy, gamma, memory.previous_stepsize, memory.steps), PI
+    )
     factor = jnp.maximum(tree.ratio(sums["free_sy"], sums["free_yy"]), tree.ratio(sy, sums["yy"]))
     fast = gamma * jnp.clip(jnp.where(factor > 0, factor, 2), 1 / MOST_CHANGE, MOST_CHANGE)
     return jnp.minimum(fast, jnp.where(is_plain, safe, retry.ceiling(gamma) ** 0.5))

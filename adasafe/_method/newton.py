@@ -4,6 +4,7 @@ The model is damped by D/σ for the Hessian's diagonal D, as in Levenberg and Ma
 With many unknowns a step moves a working set, and holds the rest fixed.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -35,7 +36,8 @@ class Memory(NamedTuple):
     stays_inside: Array
 
 
-class Newton(NamedTuple):
+@dataclass(frozen=True)
+class Newton:
     """For an x that is one real vector."""
 
     curvature: Curvature

@@ -93,12 +93,13 @@ class Phases(NamedTuple):
             sharding.while_loop, running, lambda now: self._next(curvature, layout, due, now), first
         )
 
-        run, end = last.run, last.run.current
-        vectors = {
-            name: Vector(layout.unpack(getattr(end, name).leaves))
-            for name in ("x", "grad", "subgradient")
-        }
-        end = end._replace(stepsizes=Vector(layout.unpack(end.stepsizes.leaves, True)), **vectors)
+        run, flat = last.run, last.run.current
+        end = flat._replace(
+            x=Vector(layout.unpack(flat.x.leaves)),
+            grad=Vector(layout.unpack(flat.grad.leaves)),
+            subgradient=Vector(layout.unpack(flat.subgradient.leaves)),
+            stepsizes=Vector(layout.unpack(flat.stepsizes.leaves, is_metric=True)),
+        )
         residual = end.residual
         if settings.tol is None:
             residual = jnp.where(run.num_iter > 0, end.anchor.residual(end.grad), jnp.inf)
@@ -175,9 +176,13 @@ class Phases(NamedTuple):
             later = driver.run(
                 newton.Newton(curvature, goal), phase.run, trials, settings.max_iter, self.bar
             )
-            phase = tree.where(
-                wants_newton, later._replace(run=None), phase._replace(run=None)
-            )._replace(run=later.run)
+            # A method with no trials leaves the run as it was, and reports nothing.
+            phase = later._replace(
+                trials=phase.trials + later.trials,
+                has_ended=phase.has_ended | later.has_ended,
+                has_fallen=phase.has_fallen | later.has_fallen,
+                was_finite=phase.was_finite & later.was_finite,
+            )
         return _Between(
             run=phase.run,
             metric=metric,
@@ -216,7 +221,7 @@ def _tested(curvature: Curvature, goal: Goal, at: Candidate) -> tuple[Candidate,
 
 
 def _layout(x: PyTree) -> Layout:
-    """One vector, unless its length is symbolic, or gathering it from several devices costs much."""
+    """One vector, unless its length is symbolic, or it is costly to gather from devices."""
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
     if jax.export.is_symbolic_dim(size) or sharding.is_split(x):
         return Layout(None)

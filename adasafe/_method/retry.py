@@ -32,7 +32,7 @@ def first_guess(point: Point, metric: PyTree) -> Array:
 def factor_for(measures: Measures, first: Array, calibrating: Array, retries: Array) -> Array:
     """1 if the step stands; otherwise the factor on its stepsize for another try."""
     stretch, centroid = measures.stretch, measures.centroid
-    # A loss with a bounded gradient hides any overshoot from γL, but not from where its slope changes.
+    # A bounded gradient hides any overshoot from γL, but not from where it changed.
     saturated = first & (centroid < 0.05) & (stretch > CALIBRATED[0])
     too_long = stretch > jnp.where(calibrating, CALIBRATED[1], WILD_STRETCH)
     too_short = calibrating & (stretch < CALIBRATED[0]) & (retries < MAX_GROWTHS) & ~measures.exact
