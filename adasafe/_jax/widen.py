@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adasafe._jax import tree
+from adasafe._jax import double, tree
 from adasafe._jax.code import Block, Instruction, Keyed, Operand
 from adasafe._jax.program import Program
 from adasafe._jax.separate import CALLBACKS, Separation
@@ -33,6 +33,11 @@ def is_possible(root: PyTree) -> bool:
     """Whether every `Program` in a pytree can be widened."""
     programs = (node for node in tree.subtrees(root) if isinstance(node, Program))
     return all(_can_widen(_split(program.code.block)[1]) for program in programs)
+
+
+def is_worthwhile(root: PyTree, x: PyTree) -> bool:
+    """Whether the functions of x in a pytree can be widened here, and x gains digits by it."""
+    return is_narrow(x) and double.is_available() and is_possible(root)
 
 
 def widened(root: PyTree) -> PyTree:

@@ -148,7 +148,8 @@ def _step(task: Task, old: Progress) -> Progress:
     falls = ~found.stuck & (found.predicted > eps * objective + (4 * eps * size) ** 2)
     idle = jnp.where(is_better | falls | is_damped, 0, old.idle + 1)
     # A rough Hessian errs by up to its damping, and gives way to an exact one once that matters.
-    outworn = working.is_rough(room) & (is_damped | (idle > 0))
+    is_worse = (working.used == old.working.used) & (there.error > here.error)
+    outworn = working.is_rough(room) & (is_damped | (idle > 0) | is_worse)
     slow = (there.residual > CONTRACTION * here.residual) & (not is_quadratic)
     may_stop = (task.penalty.value(point.x) != 0) | (task.tol is not None)
     has_stalled = (idle >= PATIENCE) | line.has_vanished(model, point.z, objective, may_stop)

@@ -103,8 +103,7 @@ class Task(NamedTuple):
 
     @property
     def _widens(self) -> bool:
-        is_wanted = widen.is_narrow(self.x0) and double.is_available()
-        return is_wanted and widen.is_possible(self.problem)
+        return widen.is_worthwhile(self.problem, self.x0)
 
 
 def _checked(phases: Phases, start: Outcome) -> tuple[End, Array]:

@@ -17,13 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe._jax import cache, sharding, tree
+from adasafe._jax import cache, double, sharding, tree, widen
 from adasafe._jax.closure import Hoisted, frozen, hoist, jvp_of_varied
 from adasafe._jax.linear_solve import linear_solve
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
 from adasafe._method import scaling
 from adasafe._method.curvature import Curvature
+from adasafe._method.default_route import LARGE
 from adasafe._method.face import Anchor, Face
 from adasafe._method.face_system import FaceSystem
 from adasafe._method.problem import Problem
@@ -90,7 +91,7 @@ def _solution_jvp(primals: tuple[Vector, Equation, Site], tangents: PyTree) -> P
 
     def solver(transposed: bool) -> PyTree:
         known = site.problem, solved, metric, anchor
-        return lambda _, given: cache.call(_response, *known, given, transposed)
+        return lambda _, given: cache.call(_fine_response, *known, given, transposed)
 
     change = jvp_of_varied(right_side, equation, tangents[1])
     return x, linear_solve(system, x, change, solver(False), solver(True))[0]
@@ -168,6 +169,20 @@ def _lengthened(curvature: Curvature, metric: Vector, anchor: Anchor) -> Anchor:
         return new, stays & (factor == LEAP) & (tree.least(longer * metric) > 0)
 
     return sharding.while_loop(lambda carry: carry[1], leap, (anchor, jnp.array(True)))[0]
+
+
+def _fine_response(problem: Problem, solved: Array, *vectors: PyTree) -> Pair:
+    """In float64, where that costs little."""
+    metric, anchor, given, transposed = vectors
+    is_small = tree.entries((problem, anchor.x)) < LARGE
+    if not (is_small and widen.is_worthwhile(problem, anchor.x)):
+        return _response(problem, solved, *vectors)
+
+    def wide() -> Pair:
+        inputs = widen.widened((problem, solved, metric, anchor, given))
+        return tree.cast(_response(*inputs, transposed), given)
+
+    return double.run(wide)
 
 
 def _response(

@@ -94,7 +94,7 @@ class Newton:
         growth = jnp.where(taken | goes_inside, 1, 0.1)
         growth = jnp.where(is_good, jnp.where(is_easy, 30, 3), growth)
         sigma = jnp.minimum(memory.sigma * growth.astype(x.dtype), 0.002 / eps)
-        shifts = memory.shifts + (shift > eps**0.25)
+        shifts = memory.shifts + (shift > eps**0.25).astype(jnp.int32)
         step = Step(
             trial,
             taken,
