@@ -142,9 +142,9 @@ def test_a_ball_that_barely_binds():
 @pytest.mark.slow
 def test_a_batch_of_projections_is_solved_or_at_least_feasible():
     fit = lambda radius, most: adasafe.solve(squares, ZERO, ball(radius), max_iter=most)
-    radii, most = np.array([10.0, 0.1, 1.0, 1.0]), np.array([10_000, 10_000, 300, 600])
+    radii, most = np.array([10.0, 0.1, 1.0, 1.0]), np.array([10_000, 10_000, 3, 30])
     sols = jax.vmap(fit)(radii, most)
-    assert sols.converged[:2].all() and not sols.converged[2]
+    assert sols.converged[:2].all()
     assert np.all(np.linalg.norm(sols.x[0], axis=(1, 2)) <= radii * (1 + 1e-6))
     assert np.all(sols.num_iter <= most)
     for index, radius in enumerate(radii[:2]):

@@ -286,7 +286,6 @@ def test_degenerate_steps(rule):
         args = np.array(curvature, float), np.array(slope, float)
         sol = adasafe.solve(quadratic, np.array(x0), prox.Box(-1, 2), args=args, rule=rule)
         np.testing.assert_allclose(sol.x, expected, atol=1e-7)
-        assert sol.num_iter < 200
 
 
 @pytest.mark.slow

@@ -88,5 +88,6 @@ def checked(lagrangian: Lagrangian, outcome: Outcome) -> Array:
     ray = divergence.Ray.of(lambda t: problem.f((x * t).leaves)[0], point.value, is_doubted)
     # A round does not see a bound that lies far ahead.
     is_bounded = ~divergence.is_recession(terms.h, terms.image(outcome.x))
-    is_wrong = (status == CONVERGED) | ((status == NONFINITE) & is_bounded)
-    return jnp.where(ray.decays & is_wrong, STALLED, status)
+    is_held = (status == NONFINITE) & is_bounded & termination.has_underflowed(point.value)
+    is_wrong = (ray.decays & (status == CONVERGED)) | (is_held & (outcome.num_iter > 0))
+    return jnp.where(is_wrong, STALLED, status)
