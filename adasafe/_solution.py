@@ -39,7 +39,8 @@ _MESSAGES = {
     Status.STALLED: (
         "No step makes progress, and x cannot be shown to be a solution. Check that the problem "
         "has a minimiser: separable data needs a penalty, such as a small ridge. Move any kinks of "
-        "f into the prox. Against rounding, centre the data, loosen `tol` or use float64 "
+        "f into the prox. The dtype of x may be too coarse to hold the answer: centre the "
+        "data, loosen `tol` or use float64 "
         "(jax_enable_x64)."
     ),
     Status.NONFINITE: (

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._jax import inert, tree
-from adasafe._jax.node import STATIC, Node
+from adasafe._jax import inert, tables, tree
+from adasafe._jax.node import STATIC, Node, labels_in
 from adasafe._jax.reach import WIDEST
 from adasafe._jax.tree import PyTree
 from adasafe.losses import _design as design
-from adasafe.prox import L1, GroupLasso
+from adasafe.prox import L1, GroupLasso, Translated
 from adasafe.prox._adapters import as_prox
 from adasafe.prox._arguments import Axis, as_axis, axes_of
 from adasafe.prox._numerics import ravel
@@ -38,7 +38,18 @@ class Term(Node):
     prox: PyTree
     operator: Any = None
 
+    def _read_labels(self) -> None:
+        of_image = labels_in(self.prox)
+        tables.require_aligned(tables.labels_of("operator", self.operator), *of_image)
+        of_x = [tables.labels_of("operator", self.operator, "columns")]
+        self._set(
+            _labels_of_x=next(filter(None, of_image if self.operator is None else of_x), None)
+        )
+
     def _prepare(self) -> None:
+        for node in tree.subtrees(self.prox):
+            if isinstance(node, Translated):
+                _require_resolved("shift", node.shift)
         if _is_bare_function(self.prox):
             self._set(prox=as_prox(self.prox))
         if _is_bare_function(self.operator):
@@ -59,6 +70,19 @@ class Term(Node):
         return Term(h, _Differences(as_axis(axes)))
 
 
+def _require_resolved(name: str, values: Any) -> None:
+    """A term has no intercept to centre by, so float32 must tell a column's entries apart."""
+    is_rounded = isinstance(values, np.ndarray) and jnp.result_type(float) == "float32"
+    if not (is_rounded and values.ndim and values.size and values.dtype.kind in "iuf"):
+        return
+    spread, lost = np.ptp(values, axis=0), abs(design.remainder(values * 1.0)).max(axis=0)
+    if np.any((lost > 0.01 * spread) & (spread > 1e-12 * abs(values).max(axis=0))):
+        raise ValueError(
+            f"`{name}` has a column whose mean is too large for float32 to hold its spread, as "
+            "with Unix times; subtract the mean, or use float64 (jax_enable_x64)."
+        )
+
+
 def _is_bare_function(value: Any) -> bool:
     """As a leaf of a pytree, `jit` would refuse it."""
     return callable(value) and jax.tree_util.all_leaves([value])
@@ -73,7 +97,8 @@ class _Diagonals(Node):
 
     @classmethod
     def of(cls, A: Any) -> "_Diagonals | None":
-        entries = A.tocoo()
+        entries = A.tocoo(copy=True)
+        entries.sum_duplicates()
         offsets = entries.col.astype(int) - entries.row
         if not entries.nnz or np.ptp(offsets) >= WIDEST:
             return None
@@ -95,6 +120,8 @@ class _Matrix(Node):
 
     def _prepare(self) -> None:
         A = self.matrix
+        if tables.is_table(A):
+            A = tables.as_array("operator", A)
         if not hasattr(A, "ndim"):
             A = np.asarray(A)
         if A.ndim != 2 or getattr(getattr(A, "dtype", None), "kind", "f") not in "biufc":
@@ -102,9 +129,12 @@ class _Matrix(Node):
                 "`operator` must be a linear function of x, a matrix of numbers or None; got "
                 f"{type(self.matrix).__name__} of shape {A.shape}. Give a single row two axes."
             )
+        _require_resolved("operator", A)
         is_dense_complex = isinstance(A, np.ndarray | Array) and jnp.iscomplexobj(A)
         banded = hasattr(A, "tocoo") and A.dtype.kind != "c" and _Diagonals.of(A)
-        self._set(matrix=jnp.asarray(A) if is_dense_complex else banded or design.as_design(A))
+        self._set(
+            matrix=jnp.asarray(A) if is_dense_complex else banded or design.as_design(A, "operator")
+        )
 
     def __call__(self, x: PyTree) -> Array:
         A, x = self.matrix, inert.hidden(x)

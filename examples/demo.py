@@ -1,9 +1,6 @@
 """Fit sparse linear models to real data: by a hand-written f, by a loss, and under vmap."""
 
 import argparse
-import bz2
-import gzip
-import io
 import sys
 import time
 import zlib
@@ -34,11 +31,7 @@ def breast_cancer() -> Data:
 
 
 def read_libsvm(path: Path) -> Data:
-    raw = path.read_bytes()
-    for magic, decompress in ((b"BZh", bz2.decompress), (b"\x1f\x8b", gzip.decompress)):
-        raw = decompress(raw) if raw.startswith(magic) else raw
-    text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
-    A, y = load_svmlight_file(io.BytesIO("\n".join(text.splitlines()).encode()))
+    A, y = load_svmlight_file(path)
     if not A.nnz:
         raise ValueError("no line has an index:value pair")
     if not (np.isfinite(A.data).all() and np.isfinite(y).all()):
@@ -119,7 +112,7 @@ def fit_and_report(data: Data) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", type=Path, help="a LIBSVM file, plain or compressed")
+    parser.add_argument("file", nargs="?", type=Path, help="a LIBSVM file, plain, .gz or .bz2")
     path = parser.parse_args().file
     if path is None:
         fit_by_hand()

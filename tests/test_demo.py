@@ -19,21 +19,11 @@ TEXT = "1 1:0.5 3:2\n-1 2:1.5\n1 1:1 3:0.25\n"
 
 
 @pytest.mark.parametrize(
-    "content",
-    [
-        TEXT.encode(),
-        TEXT.encode("utf-8-sig"),
-        TEXT.encode("utf-16"),
-        TEXT.replace("\n", "\r\n").encode(),
-        TEXT.replace("\n", "\r").encode(),
-        gzip.compress(TEXT.encode()),
-        bz2.compress(TEXT.replace("\n", "\r\n").encode("utf-8-sig")),
-    ],
-    ids=["plain", "bom", "utf-16", "crlf", "cr", "gzip", "bz2 with bom and crlf"],
+    ("name", "packed"), [("data", bytes), ("data.gz", gzip.compress), ("data.bz2", bz2.compress)]
 )
-def test_how_a_file_was_saved_changes_nothing(content, tmp_path):
-    (tmp_path / "data").write_bytes(content)
-    data = demo.read_libsvm(tmp_path / "data")
+def test_a_file_is_unpacked_by_its_name(name, packed, tmp_path):
+    (tmp_path / name).write_bytes(packed(TEXT.encode()))
+    data = demo.read_libsvm(tmp_path / name)
     assert np.array_equal(data.A.toarray(), [[0.5, 0, 2], [0, 1.5, 0], [1, 0, 0.25]])
     assert data.y.tolist() == [1, -1, 1]
 
@@ -47,10 +37,9 @@ def test_how_a_file_was_saved_changes_nothing(content, tmp_path):
         (b"1 3:1 2:1\n-1 1:1\n", "sorted"),
         (b"1 1:nan\n-1 1:1\n", "NaN"),
         (b"1 1:2\n1 1:1\n", "same label"),
-        (bz2.compress(TEXT.encode())[:-9], "ended"),
         (bytes(range(256)), "LIBSVM"),
     ],
-    ids=["missing", "empty", "csv", "unsorted", "nan", "one class", "cut short", "binary"],
+    ids=["missing", "empty", "csv", "unsorted", "nan", "one class", "binary"],
 )
 def test_a_bad_file_gets_one_line(content, reason, tmp_path, monkeypatch):
     if content is not None:

@@ -6,7 +6,15 @@ from pathlib import Path
 import adasafe
 
 PUBLIC = {"prox", "rules", "losses", "plot", "_solution", "_term"}
-LEVELS = [{"_jax"}, PUBLIC, {"_method"}, {"_linear", "_terms"}, {"_api"}, {"_stored"}, {"__init__"}]
+LEVELS = [
+    {"_jax"},
+    PUBLIC,
+    {"_method"},
+    {"_linear", "_terms"},
+    {"_api"},
+    {"_stored", "estimators"},
+    {"__init__"},
+]
 
 
 def level(name):

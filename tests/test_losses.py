@@ -32,6 +32,8 @@ B = rng.standard_normal((12, 3))
         (losses.Logistic, (b > 0,), lambda z: np.logaddexp(0, -np.sign(b) * z)),
         (losses.Logistic, (np.sign(b),), lambda z: np.logaddexp(0, -np.sign(b) * z)),
         (losses.Logistic, (1 * (b > 0),), lambda z: np.logaddexp(0, -np.sign(b) * z)),
+        (losses.Logistic, (weights,), lambda z: np.logaddexp(0, z) - weights * z),
+        (losses.Tweedie, (counts, 1.5), lambda z: 2 * (counts * np.exp(-z / 2) + np.exp(z / 2))),
         (losses.SquaredHinge, (b > 0,), lambda z: np.maximum(1 - np.sign(b) * z, 0) ** 2),
         (losses.Poisson, (counts,), lambda z: np.exp(z) - counts * z),
         (

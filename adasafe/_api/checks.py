@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,8 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe._jax import inert, tree
-from adasafe._jax.node import STATIC, Node, Requirement, as_numbers, non_negative, positive
+from adasafe._jax import inert, tables, tree
+from adasafe._jax.node import (
+    STATIC,
+    Node,
+    Requirement,
+    as_numbers,
+    labels_in,
+    non_negative,
+    positive,
+)
 from adasafe._jax.tree import PyTree
 from adasafe._method.problem import Blocks
 from adasafe.losses._base import Loss
@@ -22,6 +30,8 @@ from adasafe.rules import Fixed
 from adasafe.rules._default import DEFAULT_RULE
 from adasafe.rules._protocol import Rule
 from adasafe.rules._safeguard import is_oracle
+
+LONGEST_TRACE = 10**7
 
 
 class Options(Node):
@@ -98,7 +108,25 @@ def iteration_limit(max_iter: Any, trace: bool) -> Any:
         max_iter = max_iter.item()
     if not isinstance(max_iter, numbers.Real) or max_iter < 0 or float(max_iter) % 1 != 0:
         raise ValueError(f"`max_iter` must be a whole number, 0 or more; got {max_iter!r}.")
+    if trace and max_iter > LONGEST_TRACE:
+        raise ValueError(
+            f"A trace holds `max_iter` entries, and at most {LONGEST_TRACE:,}; lower `max_iter`, "
+            "or leave `trace` out."
+        )
     return np.int32(min(float(max_iter), 2**31 - 1))
+
+
+def start(f: Any, x0: PyTree, prox: PyTree, terms: Sequence[Node] = ()) -> PyTree:
+    """x0, or a loss's origin. Whatever labels the same coordinates must label them alike."""
+    if x0 is None and isinstance(f, Loss):
+        x0 = f.zeros()
+    x, g = x0, prox
+    if isinstance(f, Loss) and f.intercept and isinstance(x0, tuple | list) and x0:
+        x, g = x0[0], prox[0] if isinstance(prox, tuple | list) and prox else prox
+    if jax.tree_util.all_leaves([x]):
+        own = (node._labels_of_x for node in (f, *terms) if isinstance(node, Node))
+        tables.require_aligned(*own, tables.labels_of("x0", x), *labels_in(g))
+    return x0
 
 
 def unknowns(x0: PyTree) -> PyTree:
@@ -125,8 +153,26 @@ class Objective(Node):
     args: tuple[Any, ...]
     has_aux: bool = dataclasses.field(metadata=STATIC)
 
+    def _prepare(self) -> None:
+        if any(isinstance(leaf, np.ma.MaskedArray) for leaf in jax.tree.leaves(self.args)):
+            raise TypeError(
+                "`args` holds a masked array, whose mask JAX would drop; pass .filled(0) and the "
+                "mask apart, or use one of adasafe.losses."
+            )
+
+    def _output(self, x: PyTree) -> Any:
+        try:
+            return self.f(inert.shown(x), *self.args)
+        except (TypeError, ValueError) as error:
+            if not any(map(tables.is_table, jax.tree.leaves(self.args))):
+                raise
+            raise TypeError(
+                "`args` holds a data frame or a series, which JAX cannot compute "
+                "with; pass a plain array, such as table.to_numpy(), or use one of adasafe.losses."
+            ) from error
+
     def __call__(self, x: PyTree) -> tuple[Array, Any]:
-        output, has_aux = self.f(inert.shown(x), *self.args), self.has_aux
+        output, has_aux = self._output(x), self.has_aux
         is_pair = isinstance(output, tuple | list) and len(output) == 2
         if has_aux and not is_pair:
             raise TypeError("`has_aux` is set, so `f` must return a pair (value, aux).")

@@ -29,7 +29,7 @@ BISECTIONS = 64
 
 def solve_path(
     f: Callable[..., Any],
-    x0: PyTree,
+    x0: PyTree = None,
     prox: PyTree = None,
     *,
     strengths: ArrayLike | None = None,
@@ -59,6 +59,7 @@ def solve_path(
     >>> path.strengths.round().tolist(), path.x.round().tolist()
     ([4.0, 2.0, 1.0], [0.0, 2.0, 3.0])
     """
+    x0 = checks.start(f, x0, prox)
     if prox is None:
         free_intercept = isinstance(f, Loss) and f.intercept and isinstance(x0, tuple | list)
         prox = type(x0)((catalogue.L1(1.0), None)) if free_intercept else catalogue.L1(1.0)

@@ -25,7 +25,7 @@ from adasafe.rules._protocol import Rule
 
 def solve(
     f: Callable[..., Any] | None,
-    x0: PyTree,
+    x0: PyTree = None,
     prox: PyTree = None,
     *,
     terms: Sequence[Term] = (),
@@ -49,7 +49,7 @@ def solve(
     Args:
         f: `f(x, *args)`, a real scalar; or one of `adasafe.losses`. With `terms`, None is zero.
         x0: The starting point, any pytree. The solution has its structure and dtypes, and its
-            leaves that are no numbers.
+            leaves that are no numbers. With a loss, None is zero.
         prox: None for g = 0, one of `adasafe.prox`, a callable `prox(v, stepsize)`, or a pytree
             of those that is a prefix of `x0`.
         terms: A `Term` for each h(Lx).
@@ -76,6 +76,7 @@ def solve(
     options = checks.Options(rule, tol, initial_stepsize, precondition)
     limit = checks.iteration_limit(max_iter, trace)
     terms = as_tuple(terms, rule, initial_duals)
+    x0 = checks.start(f, x0, prox, terms)
     smooth: Any = (lambda *_: 0.0) if f is None and terms else f
     posing = functools.partial(pose, smooth, x0, prox, args, has_aux, options, rule is None)
     flags = limit, int(limit) if trace else None, bool(progress)

@@ -7,11 +7,13 @@ from typing import Any, ClassVar, NamedTuple, dataclass_transform
 import jax
 import numpy as np
 
-from adasafe._jax import sharding, tree
+from adasafe._jax import sharding, tables, tree
 from adasafe._jax.tree import PyTree, is_array
 
 STATIC = {"static": True}
 """Field metadata for a setting that shapes the program, and so is no leaf."""
+LAST = {"last": True}
+"""Field metadata for a child that comes after all others, as stored structures lack it."""
 
 
 class Requirement(NamedTuple):
@@ -59,10 +61,11 @@ def as_numbers(name: str, value: PyTree) -> PyTree:
             return np.asarray(leaf) * 1.0
         if isinstance(leaf, int):
             return float(leaf)
-        if isinstance(leaf, float | complex | np.number | np.ndarray | jax.Array):
+        if isinstance(leaf, float | complex | jax.Array):
             return leaf
         if hasattr(leaf, "__array__"):
-            return np.asarray(leaf)
+            values = tables.as_array(name, leaf) if tables.is_table(leaf) else np.asarray(leaf)
+            return tables.without_wide_integers(values)
         raise TypeError(f"`{name}` must be a number or an array, not {type(leaf).__name__}.")
 
     return jax.tree.map(convert, value, is_leaf=lambda node: node is None or is_number_list(node))
@@ -73,10 +76,13 @@ class Node:
     """Subclasses list their fields; those not marked `STATIC` are the pytree's children."""
 
     holds_function: ClassVar[bool] = False  # a user's, in a static field
+    _matrix: ClassVar[str | None] = None  # the field whose columns, and not rows, stand for x
+    _labels_of_x: ClassVar[tables.Labels | None] = None  # of x, from pandas; flattening drops them
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fields = tuple(sorted(fields, key=lambda field: "last" in field.metadata))
         static = [field.name for field in fields if field.metadata.get("static")]
         dynamic = [field.name for field in fields if field.name not in static]
 
@@ -94,9 +100,20 @@ class Node:
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def __post_init__(self) -> None:
+        self._read_labels()
         self._prepare()
         for requirement in self.parameter_requirements():
             requirement.enforce()
+
+    def _read_labels(self) -> None:
+        indexes = [tables.labels_of(*field) for field in vars(self).items()]
+        tables.require_aligned(*indexes)
+        if self._matrix is not None:
+            indexes = [tables.labels_of(self._matrix, getattr(self, self._matrix), "columns")]
+        if any(indexes):
+            self._set(
+                _labels_of_x=max(filter(None, indexes), key=lambda labels: len(labels.values))
+            )
 
     def _prepare(self) -> None:
         """Bring the constructor's arguments to their stored form, with `_set` or `_set_numbers`."""
@@ -119,6 +136,11 @@ def is_plain_data(root: PyTree) -> bool:
         else not callable(node)
         for node in tree.subtrees(root)
     )
+
+
+def labels_in(root: PyTree) -> list[tables.Labels | None]:
+    """Those that the nodes of a pytree have for x."""
+    return [node._labels_of_x for node in tree.subtrees(root) if isinstance(node, Node)]
 
 
 def requirements_hold(root: PyTree) -> jax.Array:

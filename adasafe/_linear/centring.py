@@ -35,6 +35,16 @@ class Centring(NamedTuple):
         means = _means(loss.A, loss.weights)
         return cls(loss.with_fields(A=_less(loss.A, means)).without_ignored_rows(), means)
 
+    def with_remainder(self, remainder: design.Design | None) -> "Centring":
+        """What rounding took from the matrix is no longer below its last digit."""
+        if remainder is None:
+            return self
+        A, rest = self.loss.A, design.values_of(remainder)
+        if self.means is None:
+            return self._replace(loss=self.loss.with_remainder(rest))
+        loss = self.loss.with_fields(A=design.with_values(A, design.values_of(A) + rest))
+        return self._replace(loss=loss.without_ignored_rows())
+
     def to(self, x: PyTree) -> PyTree:
         return x if self.means is None else type(x)((x[0], _plus_product(x[1], self.means, x[0])))
 

@@ -47,13 +47,23 @@ def certified(
         anchor = anchor._replace(subgradient=Vector(model.unflatten(nearest)))
 
     curvatures = loss.weighted(loss.curvatures(ideal))
-    sums = tree.totals({"missed": curvatures * (z - ideal) ** 2 / 2, "z": curvatures * ideal**2})
-    objective = termination.objective_scale(value, problem.prox.penalty(centred))
+    missed, scale = (jnp.sum(curvatures * v**2) for v in (z - ideal, ideal))
+    missed, objective = (
+        missed / 2,
+        termination.objective_scale(value, problem.prox.penalty(centred)),
+    )
+    if centring.means is not None and not (loss.has_classes or loss.has_log_link):
+        # The intercept must be fine enough for the spread of the targets, whatever their mean.
+        fine = loss.astype(jnp.result_type(float))
+        pull = tree.like(fine.weighted(fine.slopes(z.astype(float))).sum(axis=0), z[0])
+        missed = jnp.maximum(missed, jnp.sum(tree.ratio(pull**2 / 2, curvatures.sum(axis=0))))
+        spread = jnp.sum(curvatures * (ideal - tree.like(centred[1], ideal)) ** 2)
+        scale = jnp.where(objective > 1e-24 * scale, spread, scale)
     if tol is not None:  # the margin that the steps aimed at may have been out of reach
         status = jnp.where(status == STALLED, CONVERGED, status)
     metric = centring.raw_metric(tree.cast(found.metric, centred))
     tested = found._replace(status=status, metric=metric, anchor=anchor, unrounded=None)
-    tested = rounding.at(tested, x, Vector(grad), sums["missed"], objective, sums["z"], tol)
+    tested = rounding.at(tested, x, Vector(grad), missed, objective, scale, tol)
     accepted = jnp.where(tested.status == CONVERGED, tested.residual, 0)
     finer = rounding.narrowed(found, x).anchor  # for derivatives
     return tested._replace(tol=accepted if tol is None else tree.like(tol, accepted), anchor=finer)

@@ -41,8 +41,10 @@ def prepare(loss: Loss, problem: Problem, x0: PyTree, solves: int) -> Route:
     # Dense products are the quicker from a tenth on, and a dense Hessian from a third.
     # Only a dense matrix is wholly centred for an intercept, or compressed for a quadratic loss.
     share = 1 / 10 if penalty is None or loss.intercept or loss.is_quadratic else 1 / 3
+    loss, remainder = loss.apart_from_remainder()
     loss = loss.with_fields(A=design.dense_if_full(loss.A, share))
-    centring = Centring.of(loss, problem.prox)
+    remainder = None if remainder is None else design.dense_if_full(remainder, share)
+    centring = Centring.of(loss, problem.prox).with_remainder(remainder)
     if sequential:
         centring = centring._replace(loss=compressed(centring.loss, solves))
     loss = centring.loss
@@ -95,6 +97,7 @@ class _General(NamedTuple):
 
 
 def _value(model: Model, x: PyTree) -> tuple[Array, None]:
+    model = model._replace(loss=model.loss.astype(tree.real_dtype(x)))  # which may be widened
     return model.loss.total(model.predict(model.flatten(x))), None
 
 
@@ -109,7 +112,10 @@ class _Fast(NamedTuple):
     def _penalty(self, prox: Blocks) -> Penalty:
         penalty = recognise(prox, self.model.like)
         assert penalty is not None
-        return penalty
+        # A weight of infinity pins its coordinate, but has no arithmetic.
+        return (
+            penalty._replace(l1=jnp.minimum(penalty.l1, 1e100)) if penalty.uses("l1") else penalty
+        )
 
     def begin(self, problem: Problem, x0: PyTree, settings: Settings) -> tuple[Point, WorkingSet]:
         """From the origin, if that is lower: a start from other data can saturate the loss."""

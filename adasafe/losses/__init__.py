@@ -9,6 +9,7 @@ from adasafe.losses._catalogue import (
     NegativeBinomial,
     Poisson,
     SquaredHinge,
+    Tweedie,
 )
 
 __all__ = [
@@ -20,4 +21,5 @@ __all__ = [
     "NegativeBinomial",
     "Poisson",
     "SquaredHinge",
+    "Tweedie",
 ]

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -10,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adasafe._jax import tree
-from adasafe._jax.node import Node, Requirement, non_negative, positive
+from adasafe._jax import tables, tree
+from adasafe._jax.node import LAST, Node, Requirement, non_negative, positive
 from adasafe._jax.tree import PyTree
 from adasafe.losses import _design as design
-from adasafe.losses import _tables as tables
 
 TAME = 1e15  # its square is finite in float32
 
@@ -25,10 +25,16 @@ class Loss(Node):
     Their row formulas take z with the offset. The public methods take it without.
     """
 
+    # What rounding to float32 took from `A`, the targets and `offset`, by name. Where a column's
+    # mean dwarfs its spread, as with Unix times, that is most of what it says.
+    _remainders: Any = dataclasses.field(default=None, init=False, repr=False, metadata=LAST)
+    _matrix = "A"
     _target_name: ClassVar[str] = "b"
     _target_ranks: ClassVar[tuple[int, ...]] = (1,)
     _scalars: ClassVar[tuple[str, ...]] = ()  # the positive parameters
     is_quadratic: ClassVar[bool] = False
+    has_classes: ClassVar[bool] = False  # for its targets
+    has_log_link: ClassVar[bool] = False  # the mean of a target is exp(z)
 
     if TYPE_CHECKING:
 
@@ -71,14 +77,16 @@ class Loss(Node):
             if np.ndim(getattr(self, scalar)) != 0:
                 raise ValueError(f"`{scalar}` must be a scalar; use jax.vmap to try several.")
         self._read_tables()
-        self._set(A=design.as_design(self.A), **{name: design.as_real_array(name, self._target)})
+        self._move_to_device()
         rows, shape = self.A.shape[0], self._target.shape
+        if not jax.export.is_symbolic_dim(rows) and rows == 0:
+            raise ValueError("`A` has no rows; check the filter or the split that made it.")
         if len(shape) not in self._target_ranks or shape[0] != rows:
             raise ValueError(
                 f"`{name}` has shape {shape} but `A` has {rows} rows; pass one entry per row."
             )
         if self.weights is not None:
-            self._set(weights=design.as_real_array("weights", self.weights))
+            self._set(weights=jnp.asarray(design.read_array("weights", self.weights)))
             if self.weights.shape != (rows,):
                 raise ValueError(
                     f"`weights` has shape {self.weights.shape} but `A` has {rows} rows; pass one "
@@ -86,7 +94,7 @@ class Loss(Node):
                 )
             self._clear_missing_entries()
         if self.offset is not None:
-            offset = design.as_real_array("offset", self.offset)
+            offset = self.offset
             if offset.ndim > 2 or offset.shape[:1] not in ((), (rows,)):
                 raise ValueError(
                     f"`offset` has shape {offset.shape} but `A` has {rows} rows; pass one entry "
@@ -104,7 +112,26 @@ class Loss(Node):
                     self.weights
                 )
                 ignored = np.asarray(self.weights) == 0 if is_known else self.weights is not None
-                self._set(**{name: tables.as_array(name, table, may_miss=ignored)})
+                is_classes = self.has_classes and name == self._target_name
+                self._set(**{name: tables.as_array(name, table, ignored, is_classes)})
+
+    def _move_to_device(self) -> None:
+        data = {
+            name: design.read_design(values) if name == "A" else design.read_array(name, values)
+            for name, values in self._data.items()
+        }
+        self._set(**{name: design.on_device(values) for name, values in data.items()})
+        if jnp.result_type(float) == "float32":
+            self._set(_remainders=design.on_device(_remainders_of(data)))
+
+    @property
+    def _data(self) -> dict[str, Any]:
+        fields = {"A": self.A, self._target_name: self._target, "offset": self.offset}
+        return {
+            name: values
+            for name, values in fields.items()
+            if name != "offset" or values is not None
+        }
 
     def _clear_missing_entries(self) -> None:
         """A NaN in a row of weight zero would reach the gradient, as NaN times zero."""
@@ -133,6 +160,15 @@ class Loss(Node):
         """With zeros for the targets and offsets of these rows."""
         fields = {self._target_name: self._target, "offset": self.offset}
         return self.with_fields(**jax.tree.map(lambda values: _replaced(rows, values, 0), fields))
+
+    def apart_from_remainder(self) -> tuple[Self, Any]:
+        """Without that of `A`; and it as a matrix, or None."""
+        others = dict(self._remainders or {})
+        own = design.with_values(self.A, others.pop("A")) if "A" in others else None
+        return self.with_fields(_remainders=others or None), own
+
+    def with_remainder(self, of_matrix: Array) -> Self:
+        return self.with_fields(_remainders=(self._remainders or {}) | {"A": of_matrix})
 
     def without_ignored_rows(self) -> Self:
         """The same function of x, with harmless numbers in the rows of weight zero."""
@@ -186,7 +222,7 @@ class Loss(Node):
         if self.intercept != is_sequence or (is_sequence and len(x) != 2) or isinstance(x, dict):
             form = "a pair (coefficients, intercept)" if self.intercept else "one array"
             raise ValueError(f"With intercept={self.intercept}, `x0` must be {form}.")
-        coefficients = design.as_real_array("x0", x[0] if self.intercept else x)
+        coefficients = jnp.asarray(design.read_array("x0", x[0] if self.intercept else x))
         if not jnp.issubdtype(coefficients.dtype, jnp.floating):
             coefficients = coefficients.astype(float)
         outputs = self._outputs(coefficients)
@@ -199,12 +235,27 @@ class Loss(Node):
             return coefficients, None
         if np.shape(x[1]) != outputs:
             raise ValueError(f"`x0` has an intercept of shape {np.shape(x[1])}; pass {outputs}.")
-        return coefficients, design.as_real_array("x0", x[1]).astype(coefficients.dtype)
+        return coefficients, jnp.asarray(design.read_array("x0", x[1]), coefficients.dtype)
 
     def astype(self, dtype: np.dtype) -> Self:
+        """Nothing is lost: float32 keeps the remainders, and float64 takes them back."""
         numbers = {k: v for k, v in vars(self).items() if k != "A" and tree.is_array(v)}
-        numbers = jax.tree.map(lambda v: jnp.asarray(v, dtype), numbers)
-        return self.with_fields(A=design.astype(self.A, dtype), **numbers)
+        fields = jax.tree.map(lambda v: jnp.asarray(v, dtype), numbers)
+        fields["A"] = design.astype(self.A, dtype)
+        if dtype == "float32":
+            return self.with_fields(
+                **fields, _remainders=self._remainders or _remainders_of(self._data)
+            )
+        for name, rest in (self._remainders or {}).items():
+            values = design.values_of(fields[name]) + rest.astype(dtype)
+            fields[name] = design.with_values(fields[name], values)
+        return self.with_fields(**fields, _remainders=None)
+
+    def zeros(self) -> PyTree:
+        """The origin, in the form of x."""
+        outputs = self._outputs(jnp.zeros(0))
+        coefficients = jnp.zeros((self.A.shape[1], *outputs))
+        return (coefficients, jnp.zeros(outputs)) if self.intercept else coefficients
 
     def weighted(self, per_row: Array) -> Array:
         if self.weights is None:
@@ -244,6 +295,11 @@ class Loss(Node):
         slopes = self.weighted(self.slopes(z))
         by_intercept = jnp.sum(slopes, axis=0) if self.intercept else None
         return design.rmatvec(self.A, slopes, coefficients), by_intercept
+
+
+def _remainders_of(data: dict[str, Any]) -> dict[str, Array] | None:
+    values = {name: design.values_of(field) for name, field in data.items()}
+    return {name: design.remainder(v) for name, v in values.items() if v.dtype == "float64"} or None
 
 
 def _replaced(rows: Array, per_row: Array, value: int) -> Array:

@@ -7,7 +7,7 @@ term, and `offset` is added to its prediction. With `intercept=True`, x is
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -92,12 +92,16 @@ class _OfOutcomes(Loss):
 class _Binary(_OfOutcomes):
     """For labels `y` that are 0/1, −1/1 or booleans."""
 
+    has_classes = True
+    _takes_proportions: ClassVar[bool] = False
+
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
 
         def binary(y: Any) -> Any:
             y = y.astype(float)
-            return ((y == 1) | (y == 0)).all() | ((y == 1) | (y == -1)).all()
+            unsigned = (y >= 0) & (y <= 1) if self._takes_proportions else (y == 1) | (y == 0)
+            return unsigned.all() | ((y == 1) | (y == -1)).all()
 
         y, found = self._counted(self.y), ""
         if not tree.is_traced(y) and not binary(sharding.within_reach(y)):
@@ -105,12 +109,12 @@ class _Binary(_OfOutcomes):
             found = f", not [{', '.join(f'{label:g}' for label in np.unique(own)[:6])}]"
         message = (
             f"`y` must hold the labels 0/1, -1/1 or booleans{found}; pass y == positive_label, or "
-            "use Multinomial for more classes."
+            "use Multinomial for more classes. Logistic also takes proportions."
         )
         yield Requirement(binary, (y,), message)
 
     def _signed(self, values: Array) -> Array:
-        return jnp.where(self.y > 0, -values, values)
+        return jnp.where(self.y > 0.5, -values, values)
 
 
 class SquaredHinge(_Binary):
@@ -127,13 +131,23 @@ class SquaredHinge(_Binary):
 
 
 class Logistic(_Binary):
-    """Σ log(1 + exp(−yᵢ zᵢ)) for z = Ax. The labels `y` are 0/1, −1/1 or booleans."""
+    """Σ log(1 + exp(zᵢ)) − yᵢ zᵢ for z = Ax.
+
+    `y` holds labels (0/1, −1/1 or booleans), or proportions, with the trials as `weights`.
+    """
+
+    _takes_proportions = True
+
+    @property
+    def _minority(self) -> Array:
+        """The share of the rarer outcome in each row. With it, nothing cancels for a label."""
+        return jnp.where(self.y > 0.5, 1 - self.y, jnp.where(self.y < 0, 0, self.y))
 
     def _terms(self, z: Array) -> Array:
-        return _softplus(self._signed(z))
+        return _softplus(self._signed(z)) - self._minority * self._signed(z)
 
     def _slopes(self, z: Array) -> Array:
-        return self._signed(jax.nn.sigmoid(self._signed(z)))
+        return self._signed(jax.nn.sigmoid(self._signed(z)) - self._minority)
 
     def _curvatures(self, z: Array) -> Array:
         odds = jnp.exp(-jnp.abs(z))
@@ -142,6 +156,8 @@ class Logistic(_Binary):
 
 class _OfCounts(_OfOutcomes):
     """For y ≥ 0 with the mean exp(z)."""
+
+    has_log_link = True
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
@@ -186,11 +202,42 @@ class NegativeBinomial(_OfCounts):
         return (self.y + 1 / self.dispersion) * jax.nn.sigmoid(u) * jax.nn.sigmoid(-u)
 
 
+class Tweedie(_OfCounts):
+    """For amounts y ≥ 0 with the mean μ = exp(z) and a variance in proportion to μ^power.
+
+    A row's term is y μ^(1 − power) / (power − 1) + μ^(2 − power) / (2 − power), for 1 < power < 2.
+    """
+
+    power: Any  # type: ignore[misc]
+    _scalars = ("power",)
+
+    def parameter_requirements(self) -> Iterator[Requirement]:
+        yield from super().parameter_requirements()
+        message = "`power` must lie between 1 and 2; for those two, use Poisson and Gamma."
+        yield Requirement(lambda power: (power > 1) & (power < 2), (self.power,), message)
+
+    def _derivative(self, z: Array, order: int) -> Array:
+        low, high = 1 - self.power, 2 - self.power
+        falling = self.y * jnp.exp(low * jnp.where(self.y == 0, 0, z))
+        return jnp.exp(high * z) * high ** (order - 1) - falling * low ** (order - 1)
+
+    def _terms(self, z: Array) -> Array:
+        return self._derivative(z, 0)
+
+    def _slopes(self, z: Array) -> Array:
+        return self._derivative(z, 1)
+
+    def _curvatures(self, z: Array) -> Array:
+        return self._derivative(z, 2)
+
+
 class Gamma(_OfOutcomes):
     """Σ r − 1 − log r for the ratios r = yᵢ / exp(zᵢ) of amounts y > 0 to their means.
 
     That is half the deviance, so it does not depend on the unit of y.
     """
+
+    has_log_link = True
 
     def parameter_requirements(self) -> Iterator[Requirement]:
         yield from super().parameter_requirements()
@@ -213,6 +260,7 @@ class Multinomial(_OfOutcomes):
     """Σ logsumexp(zᵢ) − zᵢ[yᵢ] for z = Ax. `y` holds classes 0, 1, …; x has a column for each."""
 
     _least_classes: int = dataclasses.field(init=False, repr=False, metadata=STATIC)
+    has_classes = True
 
     def _prepare(self) -> None:
         super()._prepare()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -9,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from adasafe._jax import tables, tree
 from adasafe._jax.node import STATIC, Node
 from adasafe._jax.tree import matmul
-from adasafe.losses import _tables as tables
 
 CHUNK = 4
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -50,7 +51,12 @@ class Sparse(Node):
 Design: TypeAlias = Array | Sparse
 
 
-def as_design(A: Any) -> Design:
+def as_design(A: Any, name: str = "A") -> Design:
+    return on_device(read_design(A, name))
+
+
+def read_design(A: Any, name: str = "A") -> Design:
+    """Data from the host stays there, in its own precision."""
     if isinstance(A, Sparse):
         return A
     # Neither sparse module is imported here unless the user's matrix shows that it is in use.
@@ -58,29 +64,46 @@ def as_design(A: Any) -> Design:
     is_scipy = scipy_sparse is not None and scipy_sparse.issparse(A)
     is_jax = jax_sparse is not None and isinstance(A, jax_sparse.BCOO | jax_sparse.BCSR)
     if not (is_scipy or is_jax):
-        A = as_real_array("A", A)
+        A = read_array(name, A)
     if A.ndim != 2:
-        raise ValueError(f"`A` has shape {A.shape}; pass a matrix with one row per sample.")
+        raise ValueError(f"`{name}` has shape {A.shape}; pass a matrix with one row per sample.")
     if is_scipy or is_jax:
-        _require_real("A", A.dtype)
-        return _from_scipy(A) if is_scipy else _from_jax(A)
+        _require_real(name, A.dtype)
+        return from_scipy(A) if is_scipy else _from_jax(A)
     return A
 
 
-def as_real_array(name: str, values: Any) -> Array:
+def read_array(name: str, values: Any) -> Any:
     values = tables.as_array(name, values) if tables.is_table(values) else values
-    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
-        values = np.asarray(values)
-        _require_real(name, values.dtype)
-        values = _without_wide_integers(values)
-    values = jnp.asarray(values)
+    is_on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+    values = jnp.asarray(values) if is_on_device else np.asarray(values)
     _require_real(name, values.dtype)
-    return values
+    return values if is_on_device else tables.without_wide_integers(values)
 
 
-def _without_wide_integers(values: np.ndarray) -> np.ndarray:
-    """Unless x64 is on, JAX would wrap them to 32 bits."""
-    return values.astype(float) if values.dtype in (np.int64, np.uint64) else values
+def on_device(A: Any) -> Any:
+    return (
+        jax.device_put(A)
+        if isinstance(A, Sparse) and not tree.is_traced(A)
+        else jax.tree.map(jnp.asarray, A)
+    )
+
+
+def values_of(A: Design) -> Array:
+    return A.values if isinstance(A, Sparse) else A
+
+
+def with_values(A: Design, values: Array) -> Any:
+    return dataclasses.replace(A, values=values) if isinstance(A, Sparse) else values
+
+
+def remainder(values: Any) -> Any:
+    """What rounding to float32 takes from float64 values, unless a whole column loses the same."""
+    xp = np if isinstance(values, np.ndarray) else jnp
+    with np.errstate(over="ignore", invalid="ignore"):
+        rest = (values - values.astype("float32").astype(values.dtype)).astype("float32")
+    is_constant = values.ndim == 2 and xp.all(values == values[:1], axis=0, keepdims=True)
+    return xp.where(xp.isfinite(rest) & xp.logical_not(is_constant), rest, xp.zeros((), "float32"))
 
 
 def _require_real(name: str, dtype: np.dtype) -> None:
@@ -91,12 +114,18 @@ def _require_real(name: str, dtype: np.dtype) -> None:
         )
 
 
-def _from_scipy(A: Any) -> Sparse:
+def from_scipy(A: Any, rounded_up: Callable[[int], int] = int) -> Sparse:
+    """On the host. The number of its pieces is `rounded_up` with empty ones."""
     compressed = A.tocsr()
+    if not compressed.has_canonical_format:
+        compressed = compressed.copy()
+        compressed.sum_duplicates()
     lengths = np.diff(compressed.indptr)
     rows = np.repeat(np.arange(len(lengths), dtype=np.int32), -(-lengths // CHUNK))
     ends = np.repeat(compressed.indptr[1:], -lengths % CHUNK)  # for each zero of the padding
-    is_stored = np.ones(CHUNK * len(rows), bool)
+    used = len(rows)
+    rows = np.pad(rows, (0, rounded_up(used) - used), constant_values=len(lengths) - 1)
+    is_stored = np.repeat(np.arange(len(rows)) < used, CHUNK)
     is_stored[ends + np.arange(len(ends))] = False
 
     def padded(stored: np.ndarray) -> np.ndarray:
@@ -104,9 +133,8 @@ def _from_scipy(A: Any) -> Sparse:
         pieces[is_stored] = stored[: compressed.nnz]
         return pieces.reshape(-1, CHUNK)
 
-    values = padded(_without_wide_integers(compressed.data))
+    values = padded(tables.without_wide_integers(compressed.data))
     columns = padded(compressed.indices.astype(np.int32, copy=False))
-    values, columns, rows = jax.device_put((values, columns, rows))
     return Sparse(values, columns, rows, A.shape)
 
 
@@ -125,23 +153,25 @@ def _from_jax(A: Any) -> Sparse:
     if isinstance(values, jax.core.Tracer):
         # The pattern is not known, so the entries cannot be grouped: each is a piece of its own.
         row, column, values = jax.lax.sort((row, column, values), num_keys=2)
+        places = jnp.arange(len(row), dtype=jnp.int32)
+        repeats = (row == jnp.roll(row, 1)) & (column == jnp.roll(column, 1)) & (places > 0)
+        firsts = jax.lax.cummax(jnp.where(repeats, 0, places))
+        values = jnp.zeros_like(values).at[firsts].add(values)
         return Sparse(values[:, None], column[:, None], row, A.shape)
     import scipy.sparse
 
     values, row, column = jax.device_get((values, row, column))
-    return _from_scipy(scipy.sparse.coo_array((values, (row, column)), A.shape))
+    return from_scipy(scipy.sparse.coo_array((values, (row, column)), A.shape))
 
 
 def astype(A: Design, dtype: np.dtype) -> Design:
-    if isinstance(A, Sparse):
-        return dataclasses.replace(A, values=A.values.astype(dtype))
-    return A.astype(dtype)
+    return with_values(A, values_of(A).astype(dtype))
 
 
 def is_finite(A: Design) -> bool:
     """For a matrix that is not traced."""
     with jax.ensure_compile_time_eval():
-        return bool(jnp.all(jnp.isfinite(A.values if isinstance(A, Sparse) else A)))
+        return bool(jnp.all(jnp.isfinite(values_of(A))))
 
 
 def has_missing(A: Design) -> Array:
@@ -161,7 +191,7 @@ def zeroed(A: Design, rows: Array, only_missing: bool = False) -> Any:
 
 def entries(A: Design) -> int:
     """How many numbers a product reads."""
-    return A.values.size if isinstance(A, Sparse) else A.size
+    return values_of(A).size
 
 
 def matvec(A: Design, x: Array) -> Array:

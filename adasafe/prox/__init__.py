@@ -8,7 +8,16 @@ from adasafe.prox._calculus import Conjugate, Scaled, Translated
 from adasafe.prox._concave import L0, MCP, SCAD
 from adasafe.prox._euclidean import L2, L2Ball, SecondOrderCone
 from adasafe.prox._groups import GroupLasso, SparseGroupLasso
-from adasafe.prox._separable import L1, Box, ElasticNet, LInfBall, NonNegative, NonNegativeL1, Ridge
+from adasafe.prox._separable import (
+    L1,
+    Box,
+    ElasticNet,
+    LInfBall,
+    NonNegative,
+    NonNegativeL1,
+    Pinball,
+    Ridge,
+)
 from adasafe.prox._simplex import L1Ball, LInf, Simplex
 from adasafe.prox._sorted import SortedL1
 from adasafe.prox._sparse import L0Ball, SparseSimplex
@@ -43,6 +52,7 @@ __all__ = [
     "NonNegativeL1",
     "Nuclear",
     "PSDCone",
+    "Pinball",
     "Projection",
     "Prox",
     "Ridge",

@@ -170,6 +170,8 @@ class Affine(Constraint, Coupled):
     b: Any
     _factors: _Factors = dataclasses.field(init=False, repr=False)
 
+    _matrix = "A"
+
     def _prepare(self) -> None:
         self._set_numbers("A", "b")
         arrays = jax.tree_util.all_leaves([self.A, self.b])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from adasafe._jax import tree
+from adasafe._jax import tables, tree
 from adasafe._jax.node import STATIC, Requirement, non_negative
 from adasafe._jax.tree import PyTree
 from adasafe.prox._arguments import (
@@ -49,6 +49,16 @@ class _Grouped(Coupled):
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any: ...
+
+    def _read_labels(self) -> None:
+        """With `groups`, a series of strengths is indexed by them, and not by x."""
+        strength, own = self.strength, tables.labels_of("strength", self.strength)
+        if own and self.groups is not None:
+            tables.require_aligned(
+                tables.Labels("the sorted `groups`", np.unique(self.groups)), own
+            )
+            self._set(strength=tables.as_array("strength", strength))
+        super()._read_labels()
 
     def _prepare(self) -> None:
         self._set_numbers("strength")
@@ -163,6 +173,8 @@ def _dense_labels(groups: Any, strength_shape: tuple[int, ...]) -> tuple[Any, in
         _, ranks = jnp.unique(groups, return_inverse=True, size=groups.size)
         count = strength_shape[0] if strength_shape else groups.size
         return ranks.reshape(groups.shape).astype(jnp.int32), count
+    if np.ma.is_masked(groups):
+        raise ValueError("`groups` has masked entries; give every coordinate a label.")
     try:
         labels = np.asarray(groups)
         distinct, positions = np.unique(labels, return_inverse=True)

@@ -175,6 +175,42 @@ class NonNegativeL1(Weighted):
         return {"l1": self.strength, "lower": 0.0}
 
 
+class Pinball(Prox):
+    """The loss of quantile regression, for errors x = prediction − target.
+
+    An error below zero costs `level` times its size, and one above 1 − `level` times. So
+    `Term(Translated(Pinball(0.9), y), A)` fits the 90% quantile of y.
+
+    >>> Pinball(0.75)(jnp.array([-2.0, 0.1, 2.0]), 1.0).tolist()
+    [-1.25, 0.0, 1.75]
+    """
+
+    level: PyTree
+    is_separable = True
+    is_homogeneous = True
+
+    def _prepare(self) -> None:
+        self._set_numbers("level")
+
+    def parameter_requirements(self) -> Iterator[Requirement]:
+        message = "`level` must lie between 0 and 1; pass 0.9 for the 90% quantile."
+        yield Requirement(lambda level: (level > 0) & (level < 1), (self.level,), message)
+
+    def __call__(self, v: PyTree, stepsize: ArrayLike = 1.0) -> PyTree:
+        require_real(self, v)
+
+        def shrink(v: Array, level: Array, stepsize: Array) -> Array:
+            return v - clip(v, -level * stepsize, (1 - level) * stepsize)
+
+        return map_leaves(shrink, v, level=self.level, stepsize=stepsize)
+
+    def value(self, x: PyTree) -> Array:
+        terms = map_leaves(
+            lambda x, level: x * jnp.where(x > 0, 1 - level, -level), x, level=self.level
+        )
+        return tree.total(terms)
+
+
 class NonNegative(Constraint):
     """The set x ≥ 0."""
 

@@ -53,6 +53,9 @@ CASES = {
         complex=True,
     ),
     "NonNegative": Case(prox.NonNegative, lambda x: [x >= 0]),
+    "Pinball": Case(
+        prox.Pinball, lambda x, q: (cp.sum(q * cp.neg(x) + (1 - q) * cp.pos(x)), []), (0.8,)
+    ),
     "NonNegativeL1": Case(prox.NonNegativeL1, lambda x, c: (c @ x, [x >= 0]), (WEIGHTS,)),
     "Box": Case(prox.Box, lambda x, a, b: [a <= x, x <= b], (-0.3, WEIGHTS)),
     "LInfBall": Case(prox.LInfBall, lambda x, r: [cp.abs(x) <= r], (WEIGHTS,), complex=True),
