@@ -59,7 +59,7 @@ def test_what_would_be_misread_is_refused_by_name(name, change, cause):
 def test_a_matrix_that_would_be_misread(make):
     with pytest.raises(ValueError, match="missing"):
         make(masked(X))
-    with pytest.raises(TypeError, match="'b'.*category"):
+    with pytest.raises(TypeError, match=r"'b'.*category"):
         make(FRAME.assign(b=coded(X[:, 1])))
 
 
@@ -83,7 +83,7 @@ def test_large_means_are_taken_out_before_rounding(form, g):
     """float32 holds the slopes, but not an intercept of 10⁹ to within the noise."""
     b, noise = SECONDS / 6 + X[:, 1], 0.01 * X[::-1, 0]
     for A, targets in ((WITH_TIMES, b + noise), (np.c_[SECONDS, X[:, 1:]], 1.7e9 + 50 + b + noise)):
-        with pytest.warns(ConvergenceWarning, match="STALLED.*hold"):
+        with pytest.warns(ConvergenceWarning, match=r"STALLED.*hold"):
             sol = solve(losses.LeastSquares(form(A), targets, intercept=True), prox=(g, None))
         assert_allclose(sol.x[0], [1 / 6, 1, 0], atol=3e-3)
 

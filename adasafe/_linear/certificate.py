@@ -58,7 +58,8 @@ def certified(
         pull = tree.like(fine.weighted(fine.slopes(z.astype(float))).sum(axis=0), z[0])
         missed = jnp.maximum(missed, jnp.sum(tree.ratio(pull**2 / 2, curvatures.sum(axis=0))))
         spread = jnp.sum(curvatures * (ideal - tree.like(centred[1], ideal)) ** 2)
-        scale = jnp.where(objective > 1e-24 * scale, spread, scale)
+        least = jnp.min(fine.b, axis=0, keepdims=True, where=curvatures > 0, initial=jnp.inf)
+        scale = jnp.where(jnp.any((fine.b > least) & (curvatures > 0)), spread, scale)
     if tol is not None:  # the margin that the steps aimed at may have been out of reach
         status = jnp.where(status == STALLED, CONVERGED, status)
     metric = centring.raw_metric(tree.cast(found.metric, centred))

@@ -37,11 +37,15 @@ class Scales(NamedTuple):
         # A constant in f must not set the scale, and neither an exact fit nor x = 0 leaves one.
         small, large = jnp.minimum(self.size, root), jnp.maximum(self.energy, root)
         scale = jnp.maximum(small, 1e-4 * large)
-        strict = jnp.fmin(TOLERANCE * scale, RIDGE_ERROR * self.ridge * self.size)
+        positive = jnp.where(self.size > 0, self.size, jnp.inf)
+        strict = jnp.fmin(TOLERANCE * scale, RIDGE_ERROR * self.ridge * positive)
         rounding = ROUNDINGS * tree.epsilon(root) * large
         acceptable = jnp.maximum(ACCEPTABLE * scale, jnp.where(small <= rounding, rounding, 0))
         # By convexity, no point within ‖x‖ of x is lower by more than the error times ‖x‖.
-        return jnp.fmin(jnp.where(has_stalled, acceptable, strict), GAP * large**2 / self.size)
+        return jnp.fmin(
+            jnp.where(has_stalled, acceptable, strict),
+            tree.ratio(GAP * large**2, self.size, jnp.inf),
+        )
 
 
 def objective_scale(value: Array, penalty: Array) -> Array:

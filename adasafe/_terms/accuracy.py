@@ -12,7 +12,9 @@ class Accuracy(NamedTuple):
     x: float
     gap: float  # in the objective
     at_worst: float  # the gap that is accepted when rounding bars a smaller one
+    eps: float  # of the data, which may miss feasibility by that much
 
     @classmethod
     def of(cls, x: PyTree) -> "Accuracy":
-        return cls(2e-5, 1e-6, 3e-5) if tree.epsilon(x) > 1e-10 else cls(1e-8, 1e-12, 1e-9)
+        eps = tree.epsilon(x)
+        return cls(2e-5, 1e-6, 3e-5, eps) if eps > 1e-10 else cls(1e-8, 1e-12, 1e-9, eps)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +18,7 @@ from adasafe._terms.accuracy import Accuracy
 from adasafe._terms.lagrangian import Gap, Lagrangian, Split
 
 NOISE_ULPS = 8
+SHARED = 1e-12  # of all rows' size, for a row that has none of its own
 
 
 class Findings(NamedTuple):
@@ -30,10 +32,12 @@ class Findings(NamedTuple):
     easing: Array  # of each term's weights: below 1 where that rounding has swallowed a penalty
 
 
-def examine(lagrangian: Lagrangian, x: Vector, units: Vector, jitter: Vector) -> Findings:
+def examine(
+    lagrangian: Lagrangian, x: Vector, units: Vector, jitter: Vector, accuracy: Accuracy
+) -> Findings:
     """`units` are weights that make the rows of L comparable."""
     (problem, terms, duals, weights), eps = lagrangian, tree.epsilon(x)
-    split, accuracy = lagrangian.split(x.leaves), Accuracy.of(x)
+    split = lagrangian.split(x.leaves)
 
     def norms(vector: Vector) -> Array:
         return tree.like(vector.norms_of_parts(units), tree.norm(x))
@@ -45,8 +49,14 @@ def examine(lagrangian: Lagrangian, x: Vector, units: Vector, jitter: Vector) ->
     stirred = jnp.where(norms(split.nearest) <= rounding, norms(terms.image(jitter.leaves)), 0)
     rounding = jnp.fmax(rounding, stirred)
     in_noise = violations <= NOISE_ULPS * rounding
-    outside = norms(split.image - terms.in_domain(split.image))
+    beyond = (split.image - terms.in_domain(split.image)).map(jnp.abs)
+    outside = norms(beyond)
+    of_data = jnp.maximum(rounding, accuracy.eps * norms(sizes))
     feasible = jnp.all(in_noise | (violations <= accuracy.x * norms(sizes)))
+    # Each row of a constraint is held to its own size. Only rounding passes from one to another.
+    shared = SHARED * sizes.norm(units) / units.map(jnp.sqrt)
+    allowed_rows = sizes * accuracy.x + shared + terms.image(jitter.leaves).map(jnp.abs)
+    feasible &= tree.all_of(jax.tree.leaves(beyond.map(jnp.less_equal, allowed_rows)))
 
     gaps, quiet = Gap.of(terms, split), jnp.all(in_noise)
     gap = jnp.where(quiet, gaps.net / 2, gaps.gross)
@@ -61,7 +71,7 @@ def examine(lagrangian: Lagrangian, x: Vector, units: Vector, jitter: Vector) ->
         split=split,
         violations=violations,
         in_noise=in_noise,
-        is_outside=jnp.any((outside > NOISE_ULPS * rounding) & (outside > violations / 100)),
+        is_outside=jnp.any((outside > NOISE_ULPS * of_data) & (outside > violations / 100)),
         close=feasible & is_heard & ((gap <= allowed) | vanishes),
         hopeless=jnp.all(violations <= 2 * rounding) & (gap > 5 * allowed) & ~vanishes,
         may_grow=(100 * fog <= accuracy.gap * height) | ~feasible,
