@@ -31,6 +31,7 @@ bench: $(VENV)/bench.installed
 stress: $(VENV)/test.installed
 	$(BIN)/python -m benchmarks.raw_stress
 	$(BIN)/python -m benchmarks.model_stress
+	$(BIN)/python -m benchmarks.term_stress
 
 paper: $(VENV)/plot.installed $(VENV)/demo.installed
 	$(BIN)/python -m benchmarks.paper $(DATA_FOLDER)

@@ -89,7 +89,7 @@ class _LinearModel(BaseEstimator):
         if isinstance(kind, Loss) or not callable(kind):
             raise TypeError("`loss` must be a class from adasafe.losses, such as losses.Poisson.")
         with jax.enable_x64(True):
-            g = prox.Scaled(prox.L1(1.0) if self.penalty is None else self.penalty, 1.0)
+            g: Any = prox.Scaled(prox.L1(1.0) if self.penalty is None else self.penalty, 1.0)
             mean_loss = _mean_loss(functools.partial(kind, intercept=self.fit_intercept), X, y)
             if self.strength is not None or g.is_set:
                 self.strength_ = 1.0 if self.strength is None else float(self.strength)

@@ -21,6 +21,7 @@ from benchmarks import (
 SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]]] = {
     "batches": ("plain f, 1024 lassos, against JAXopt", plain.batches),
     "singles": ("plain f, single problems, against JAXopt", plain.singles),
+    "defaults": ("all defaults, in float32, against JAXopt's", plain.defaults),
     "hypergradients": ("plain f, hypergradients, against JAXopt", plain.hypergradients),
     "conditioning": ("plain f, ill-conditioned, against L-BFGS-B", conditioning.against_lbfgsb),
     "gradients": ("plain f, gradients on held-out problems", gradients.held_out_problems),
@@ -37,6 +38,7 @@ SECTIONS: dict[str, tuple[str, Callable[[Path | None], list[report.Race] | None]
     "operator-calls": ("terms, operator calls against Condat-Vũ", terms.operator_calls),
     "deblurring": ("terms, deblurring, against PyProximal", terms.deblurring),
     "trend-filters": ("terms, 256 trend filters, against CVXPY", terms.trend_filters),
+    "programs": ("terms, 256 quadratic programs, against qpax", terms.quadratic_programs),
     "mcp": ("MCP regression, against skglm", nonconvex.against_skglm),
     "nemos": ("Poisson models of neurons, against NeMoS", neural.against_nemos),
     "growth": ("ten times the size", growth.growth),

@@ -115,6 +115,11 @@ def paths(A: np.ndarray, b: np.ndarray, folds: np.ndarray, strengths: np.ndarray
     }
 
 
+def jaxopt_by_default(f: Callable[..., Any], A: Any, b: Any, strength: Any) -> Any:
+    solver = jaxopt.ProximalGradient(f, jaxopt.prox.prox_lasso)
+    return solver.run(jnp.zeros(A.shape[1]), strength, A, b).params
+
+
 def jaxopt_l1(
     f: Callable[..., Any], A: jax.Array, b: jax.Array, strength: Any, tol: Any, **options: Any
 ) -> jax.Array:

@@ -13,7 +13,7 @@ import adasafe
 from adasafe import losses, prox, rules
 from adasafe.rules._default import DEFAULT_RULE
 from benchmarks import peers, problems, timing, workloads
-from benchmarks.report import Race, figure, race
+from benchmarks.report import Race, figure, markdown, race
 
 
 def logistic(x: jax.Array, A: jax.Array, y: jax.Array) -> jax.Array:
@@ -158,27 +158,55 @@ def eager(_: Path | None) -> None:
 
 
 def first_call(_: Path | None) -> None:
-    """From nothing cached to an answer, under `jit`: the least of three tries, taken in turns."""
-    A, b = map(jnp.asarray, problems.gaussian_regression(569, 30))
-    y = jnp.sign(b)
+    """From nothing cached to an answer, in float32: the lesser of two tries, taken in turns."""
+    A, b = problems.gaussian_regression(569, 30)
+    y = np.sign(b)
 
     def with_loss(kind: Any, A: jax.Array, b: jax.Array, strength: Any) -> jax.Array:
         return adasafe.solve(kind(A, b), jnp.zeros(A.shape[1]), prox.L1(strength)).x
 
-    def seconds(fit: Callable[..., Any], targets: jax.Array) -> float:
+    def seconds(fit: Callable[..., Any], targets: jax.Array, how: str) -> float:
         jax.clear_caches()
-        program = jax.vmap(fit, (None, 0, None)) if targets.ndim == 2 else fit
-        return timing.clock(lambda: jax.jit(program)(A, targets, 10.0))[1]
+        program = jax.vmap(fit, (None, 0, None)) if how == "vmap" else fit
+        data = jnp.asarray(A), jnp.asarray(np.tile(targets, (8, 1)) if how == "vmap" else targets)
+        program = program if how == "eager" else jax.jit(program)
+        return timing.clock(lambda: program(*data, 10.0))[1]
 
     cases = [("least squares", problems.least_squares, losses.LeastSquares, b)]
     cases += [("logistic", logistic, losses.Logistic, y)]
     for name, f, kind, targets in cases:
         fits = [functools.partial(ours, f, tol=None), functools.partial(with_loss, kind)]
         fits += [functools.partial(peers.jaxopt_l1, f, tol=1e-3)]
-        for how, data in (("", targets), (", under vmap", jnp.tile(targets, (8, 1)))):
-            *mine, theirs = np.min([[seconds(fit, data) for fit in fits] for _ in range(3)], axis=0)
+        for how in ("eager", "jit", "vmap"):
+            with jax.enable_x64(False):
+                tries = [[seconds(fit, targets, how) for fit in fits] for _ in range(2)]
+            *mine, theirs = np.min(tries, axis=0)
             by_hand, built_in = (f"{time:.1f} s ({time / theirs:.1f}×)" for time in mine)
-            figure(f"{name}{how}: plain f {by_hand}, loss {built_in}, JAXopt {theirs:.2f} s")
+            figure(f"{name}, {how}: plain f {by_hand}, loss {built_in}, JAXopt {theirs:.2f} s")
+
+
+def defaults(folder: Path | None) -> None:
+    """In float32 and with no `tol`. Each stops at its own accuracy, so that is shown too."""
+    cases: list[Any] = [*workloads.planted(), *list(workloads.batches())[::2]]
+    tables = list(workloads.logistic(folder, ("mushrooms", "a5a")))[::2]
+    rows = []
+    for work in cases + [work._replace(A=work.A.toarray()) for work in tables]:
+        is_lasso = isinstance(work, workloads.Lasso)
+        f = problems.least_squares if is_lasso else logistic
+        kind = losses.LeastSquares if is_lasso else losses.Logistic
+        fits = (
+            lambda A, b, strength, _, f=f: ours(f, A, b, strength, None),
+            lambda A, b, strength, _, kind=kind: (
+                adasafe.solve(kind(A, b), prox=prox.L1(strength)).x
+            ),
+            lambda A, b, strength, _, f=f: peers.jaxopt_by_default(f, A, b, strength),
+        )
+        rows.append([work.name])
+        with jax.enable_x64(False):
+            for run in (functools.partial(compiled(fit, work), 0.0) for fit in fits):
+                error = work.error(np.asarray(run(), float))
+                rows[-1].append(f"{timing.milliseconds(timing.median_time(run))} ({error:.0e})")
+    print(markdown(["problem", "plain f, ms", "loss, ms", "JAXopt, ms"], rows))
 
 
 def hypergradients(_: Path | None) -> list[Race]:

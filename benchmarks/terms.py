@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pylops
 import pyproximal
+import qpax
 
 import adasafe
 from adasafe import Term, prox
@@ -141,3 +142,27 @@ def trend_filters(_: Path | None) -> list[Race]:
         return np.max(objectives(xs) / least - 1) * timing.ACCURACY / GAP
 
     return [race("256 trend filters of length 200", lambda tol: batch(float(tol)), peers, error)]
+
+
+def quadratic_programs(_: Path | None) -> list[Race]:
+    """256 of 20 unknowns and 30 inequalities, each with its own data, and with all defaults."""
+    rng = np.random.default_rng(0)
+    roots, G = rng.standard_normal((256, 20, 20)), rng.standard_normal((256, 30, 20))
+    Q, q = roots @ roots.mT / 20 + 0.1 * np.eye(20), rng.standard_normal((256, 20))
+    data = jax.device_put((Q, q, G, rng.random((256, 30))))
+
+    def ours(Q: jax.Array, q: jax.Array, G: jax.Array, h: jax.Array) -> jax.Array:
+        terms = [Term(prox.Box(-jnp.inf, h), G)]
+        return adasafe.solve(lambda x: x @ Q @ x / 2 + q @ x, jnp.zeros(20), terms=terms).x
+
+    def theirs(Q: jax.Array, q: jax.Array, G: jax.Array, h: jax.Array, tol: float) -> jax.Array:
+        return qpax.solve_qp(Q, q, jnp.zeros((0, 20)), jnp.zeros(0), G, h, solver_tol=tol)[0]
+
+    mine, peer = jax.jit(jax.vmap(ours)), jax.jit(jax.vmap(theirs, (0, 0, 0, 0, None)))
+    expected = np.asarray(peer(*data, 1e-10))
+
+    def error(xs: np.ndarray) -> float:
+        return float(abs(xs - expected).max()) * timing.ACCURACY / GAP
+
+    peers = {"qpax": lambda tol: peer(*data, float(tol))}
+    return [race("256 quadratic programs, 20 × 30", lambda _: mine(*data), peers, error)]

@@ -18,7 +18,7 @@ from benchmarks.problems import lasso_batch, least_squares
 from tests.common import regression
 
 pytestmark = pytest.mark.unoptimised
-SCALARS = 16
+SCALARS = 20
 A, b = regression(400, 32)
 
 

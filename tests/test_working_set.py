@@ -12,6 +12,7 @@ from sklearn import linear_model
 
 import adasafe
 from adasafe import losses, prox
+from adasafe._jax import loop
 from adasafe._linear import gram, sparse
 from adasafe._linear.factor import Factor
 from adasafe._linear.model import Model
@@ -190,7 +191,7 @@ def test_on_a_jax_where_we_ask_for_no_single_kernel(patched):
 @pytest.mark.unoptimised
 def test_an_accelerator_gets_batched_products_and_no_loop_over_instances(patched, monkeypatch):
     patched("on_cpu", lambda: False)
-    monkeypatch.setattr(jax.lax, "map", None)
+    monkeypatch.setattr(loop, "_one_by_one", None)
     A, b, strengths = lasso_batch(9, 300, 20, shared=True)
     nested = jax.vmap(jax.vmap(with_a_loss, (None, 0, 0)), (0, None, None))
     text = batch_of_lassos(nested, np.stack([A, 2 * A]), b, strengths)

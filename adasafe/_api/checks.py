@@ -108,7 +108,7 @@ def iteration_limit(max_iter: Any, trace: bool) -> Any:
         max_iter = max_iter.item()
     if not isinstance(max_iter, numbers.Real) or max_iter < 0 or float(max_iter) % 1 != 0:
         raise ValueError(f"`max_iter` must be a whole number, 0 or more; got {max_iter!r}.")
-    if trace and max_iter > LONGEST_TRACE:
+    if trace and float(max_iter) > LONGEST_TRACE:
         raise ValueError(
             f"A trace holds `max_iter` entries, and at most {LONGEST_TRACE:,}; lower `max_iter`, "
             "or leave `trace` out."

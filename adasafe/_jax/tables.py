@@ -76,7 +76,7 @@ def _column(title: str, column: Any, may_miss: Any, is_classes: bool) -> np.ndar
     return values
 
 
-def _require_present(title: str, is_missing: np.ndarray, may_miss: Any) -> None:
+def _require_present(title: str, is_missing: Any, may_miss: Any) -> None:
     missing = np.flatnonzero(is_missing & ~np.asarray(may_miss))
     if len(missing):
         raise ValueError(

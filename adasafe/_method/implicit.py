@@ -179,8 +179,8 @@ def _fine_response(problem: Problem, solved: Array, *vectors: PyTree) -> Pair:
         return _response(problem, solved, *vectors)
 
     def wide() -> Pair:
-        inputs = widen.widened((problem, solved, metric, anchor, given))
-        return tree.cast(_response(*inputs, transposed), given)
+        inputs = widen.widened((problem, solved, metric, anchor, given, transposed))
+        return tree.cast(_response(*inputs), given)
 
     return double.run(wide)
 

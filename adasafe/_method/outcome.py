@@ -58,8 +58,8 @@ class Outcome(NamedTuple):
         """The later outcome, with the work of both."""
         trace = self.trace
         if trace is not None and later.trace is not None:
-            offset = self.num_grad.astype(trace.num_grad.dtype)
-            added = later.trace._replace(num_grad=later.trace.num_grad + offset)
+            added, offset = tree.cast((later.trace, self.num_grad), (trace, trace.num_grad))
+            added = added._replace(num_grad=added.num_grad + offset)
             is_early = jnp.arange(len(trace.residual), dtype=jnp.int32) < self.num_iter
             shifted = jax.tree.map(lambda column: jnp.roll(column, self.num_iter), added)
             trace = tree.where(is_early, trace, shifted)

@@ -122,25 +122,30 @@ class Model(NamedTuple):
             output = self.curvature.prox(z, Vector(self.stepsizes))
             return tree.dot(he, self._mismatch(output, d + t * e))
 
-        length = _root(slope, tree.dot(he, r))
+        length = line_search(slope, tree.dot(he, r))[0]
         return d + length * e, hd + length * he
 
 
-def _root(slope: Callable[[Array], Array], at_zero: Array) -> Array:
-    """Where in (0, 1] a falling slope vanishes, by false position and bisection in turn."""
+def line_search(descent: Callable[[Array], Array], at_zero: Array) -> tuple[Array, Array]:
+    """Where in [0, 1] a falling rate of descent vanishes, by false position and bisection in turn.
+
+    A rate that is NaN counts as beyond that point. The number of trials comes too.
+    """
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, low, high, trials, _ = carry  # each end is a length and its slope
-        secant = (low[0] * high[1] - high[0] * low[1]) / (high[1] - low[1])
-        t = jnp.where(trials % 2 == 1, secant, (low[0] + high[0]) / 2)
-        t = jnp.where(trials == 0, 1, t)
-        found = jnp.stack([t, slope(t)])
-        is_short = found[1] > 0
-        goes_on = (jnp.abs(found[1]) > 0.01 * at_zero) & (at_zero > 0) & ~(is_short & (t == 1))
+        _, low, high, trials, _ = carry  # each end is a length and its rate
+        secant = tree.ratio(high[0] * low[1] - low[0] * high[1], low[1] - high[1])
+        middle = jnp.where(low[0] > 0, jnp.sqrt(low[0] * high[0]), high[0] / 2)
+        t = jnp.where(trials == 0, 1, jnp.where(trials % 2 == 1, secant, middle))
+        rate = descent(t)
+        found = jnp.stack([t, jnp.where(jnp.isfinite(rate), rate, -10 * at_zero)])
+        is_short, is_near = found[1] > 0, jnp.abs(found[1]) <= 0.01 * at_zero
         low, high = jnp.where(is_short, found, low), jnp.where(is_short, high, found)
-        return t, low, high, trials + 1, goes_on & (trials < MOST_TRIALS)
+        goes_on = ~is_near & (at_zero > 0) & (low[0] < 1) & (trials < MOST_TRIALS)
+        return jnp.where(is_near | (at_zero <= 0), t, low[0]), low, high, trials + 1, goes_on
 
     zero = jnp.zeros_like(at_zero)
     ends = jnp.stack([zero, at_zero]), jnp.stack([zero + 1, -at_zero])
     first: tuple[Array, ...] = zero, *ends, jnp.int32(0), jnp.array(True)
-    return sharding.while_loop(lambda carry: carry[-1], attempt, first)[0]
+    length, _, _, trials, _ = sharding.while_loop(lambda carry: carry[-1], attempt, first)
+    return length, trials

@@ -5,6 +5,9 @@ from typing import NamedTuple
 from adasafe._jax import tree
 from adasafe._jax.tree import PyTree
 
+FAR = 1e4  # times the size of x: constraints that no point so near meets are infeasible
+SHARED = 1e-14  # of all rows' size: the violation that is allowed a row with no size of its own
+
 
 class Accuracy(NamedTuple):
     """Each is relative to its own scale."""

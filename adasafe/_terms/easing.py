@@ -13,7 +13,7 @@ from adasafe._terms.lagrangian import Lagrangian, Split
 
 
 def for_penalties(lagrangian: Lagrangian, split: Split) -> Array:
-    """A factor for each term. It is 1 unless that is a penalty whose duals rounding blurs."""
+    """A factor for each term. It is 1 unless that is a penalty whose duals rounding hides."""
     weights, values = lagrangian.weights, lagrangian.terms.penalties(split.nearest)
     vectors = split.image, split.duals / weights
     reach, shift = (tree.like(v.norms_of_parts(weights), values) for v in vectors)

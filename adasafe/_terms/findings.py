@@ -14,11 +14,10 @@ from adasafe._method.outcome import Outcome
 from adasafe._method.problem import Problem
 from adasafe._method.termination import CONVERGED, NONFINITE, STALLED
 from adasafe._terms import easing
-from adasafe._terms.accuracy import Accuracy
+from adasafe._terms.accuracy import SHARED, Accuracy
 from adasafe._terms.lagrangian import Gap, Lagrangian, Split
 
 NOISE_ULPS = 8
-SHARED = 1e-12  # of all rows' size, for a row that has none of its own
 
 
 class Findings(NamedTuple):
@@ -61,9 +60,9 @@ def examine(
     gaps, quiet = Gap.of(terms, split), jnp.all(in_noise)
     gap = jnp.where(quiet, gaps.net / 2, gaps.gross)
     value = tree.like(problem.f(x.leaves)[0], gaps.net)
-    height = termination.objective_scale(value, gaps.penalty + problem.prox.penalty(x.leaves))
-    fog, allowed = (2 * eps * sizes.norm(weights)) ** 2, accuracy.at_worst * height
-    vanishes = quiet & (height <= 100 * (gaps.gross + fog))
+    scale = termination.objective_scale(value, gaps.penalty + problem.prox.penalty(x.leaves))
+    noise_energy, allowed = (2 * eps * sizes.norm(weights)) ** 2, accuracy.at_worst * scale
+    vanishes = quiet & (scale <= 100 * (gaps.gross + noise_energy))
 
     factors = easing.for_penalties(lagrangian, split)
     is_heard = jnp.all((factors == 1) | (terms.penalties(split.nearest) <= allowed))
@@ -74,7 +73,7 @@ def examine(
         is_outside=jnp.any((outside > NOISE_ULPS * of_data) & (outside > violations / 100)),
         close=feasible & is_heard & ((gap <= allowed) | vanishes),
         hopeless=jnp.all(violations <= 2 * rounding) & (gap > 5 * allowed) & ~vanishes,
-        may_grow=(100 * fog <= accuracy.gap * height) | ~feasible,
+        may_grow=(100 * noise_energy <= accuracy.gap * scale) | ~feasible,
         easing=factors,
     )
 
@@ -86,7 +85,35 @@ def jitter(problem: Problem, x: Vector, metric: PyTree, seed: Array) -> Vector:
     return (there - here) / x.spelled_out(metric) / 2
 
 
-def checked(lagrangian: Lagrangian, outcome: Outcome) -> Array:
+def tested(
+    lagrangian: Lagrangian, found: Outcome, x: PyTree, tol: Array | None, accuracy: Accuracy
+) -> Outcome:
+    """For the x that `found.x` was rounded to, which changes a penalty on Lx in the first order."""
+    (problem, terms, *_), status = lagrangian, found.status
+    point, before = problem.evaluate(x), problem.evaluate(found.x)
+    moves = Vector(point.grad) - Vector(before.grad), terms.image(x) - terms.image(found.x)
+    residual = found.residual + tree.norm(moves) + accuracy.eps * tree.norm(point.grad)
+    if tol is not None:
+        status = jnp.where(
+            termination.has_ended(status), jnp.where(residual <= tol, CONVERGED, STALLED), status
+        )
+        return found._replace(status=status.astype(jnp.int32), residual=residual)
+    penalties = terms.value(x), terms.value(found.x)
+    lost = penalties[0] - penalties[1] + jnp.abs(point.value - before.value)
+    scale = termination.objective_scale(before.value, penalties[1] + problem.prox.penalty(found.x))
+    # An exact fit has no objective to compare that with, and is held to the one at the origin.
+    origin = tree.scale(0, x)
+    span = jnp.abs(problem.f(origin)[0] - before.value) + jnp.abs(
+        terms.value(origin) - penalties[1]
+    )
+    work = tree.dot(Vector(before.grad).map(jnp.abs), Vector(x).map(jnp.abs))
+    is_exact = scale + lost <= 100 * accuracy.eps * (jnp.nan_to_num(span) + work)
+    holds = (lost <= 3 * accuracy.at_worst * scale) | is_exact
+    status = jnp.where((status == CONVERGED) & ~holds, STALLED, _unless_decayed(lagrangian, found))
+    return found._replace(status=status.astype(jnp.int32), residual=residual)
+
+
+def _unless_decayed(lagrangian: Lagrangian, outcome: Outcome) -> Array:
     """The status, unless f has decayed so far that the rounding of the terms hides its slope."""
     (problem, terms, duals, _), x, status = lagrangian, Vector(outcome.x), outcome.status
     assert outcome.anchor is not None

@@ -1,4 +1,4 @@
-"""The interior-point leg: whether f suits it, when it ends, and what it hands on."""
+"""The interior-point approach: whether f suits it, when it ends, and what it hands on."""
 
 from typing import NamedTuple
 
@@ -16,15 +16,14 @@ from adasafe._method.outcome import Settings, blank_trace
 from adasafe._method.termination import CONVERGED, INFEASIBLE, RUNNING
 from adasafe._solution import Trace
 from adasafe._terms import mehrotra
-from adasafe._terms.accuracy import Accuracy
+from adasafe._terms.accuracy import FAR, Accuracy
+from adasafe._terms.approach import Answer, Approach
 from adasafe._terms.findings import NOISE_ULPS
 from adasafe._terms.kinks import Layers
 from adasafe._terms.lagrangian import Terms
-from adasafe._terms.leg import Answer, Leg
 from adasafe._terms.mehrotra import EPSILON, Method, Model, State, Variables
 
 MOST_STEPS = 150
-FAR = 1e4  # times the size of x: constraints that no point so near meets are infeasible
 MARGIN = 1e-3  # of the gap that is sought, since rows near their kinks lag behind the rest
 
 
@@ -53,12 +52,12 @@ class _End(NamedTuple):
     stiffness: Array  # the weight of a unit row
     firming: Array
     is_near: Array
-    verdict: Array
+    conclusion: Array
 
 
 def run(
     curvature: Curvature, terms: Terms, layers: Layers, x: PyTree, settings: Settings
-) -> Leg | None:
+) -> Approach | None:
     """For terms that include g. It takes no step unless f's Hessian is diagonal at x."""
     start, unravel = ravel_pytree(x)
     # Traced now, as `double.run` would widen f's own constants.
@@ -67,8 +66,8 @@ def run(
         return None
     ones, noise = jnp.ones_like(start), Vector(start).noise(0).leaves
     diagonal, probed = (of_f(start, direction)[2] for direction in (ones, noise))
-    blur = tree.epsilon(x) ** 0.5 * jnp.max(jnp.abs(probed))
-    is_diagonal = jnp.max(jnp.abs(diagonal * noise - probed)) <= blur
+    rounding = tree.epsilon(x) ** 0.5 * jnp.max(jnp.abs(probed))
+    is_diagonal = jnp.max(jnp.abs(diagonal * noise - probed)) <= rounding
     limit = jnp.where(settings.valid & is_diagonal, jnp.minimum(settings.max_iter, MOST_STEPS), 0)
     goal = _Goal(Accuracy.of(x), tree.epsilon(x), limit)
 
@@ -86,7 +85,7 @@ def run(
         method, first = mehrotra.begin(bands, kinks, model, x, trace)
         last = jax.lax.while_loop(goal.is_ahead, method.step, first)
         work = last.num_iter, last.num_grad + 1, last.trace
-        return jax.tree.map(narrowed, _judged(method, last, goal)), work
+        return jax.tree.map(narrowed, _tested(method, last, goal)), work
 
     end, work = loop.in_turn(lambda: double.run(solve))
     point, zeros = curvature.problem.evaluate(unravel(end.x)), Vector(x).zeros()
@@ -95,7 +94,7 @@ def run(
     split = terms.splitter(weights)(terms.image(point.x), layers.by_term(end.y, jnp.sum))
     residual = terms.residual(point, zeros, split)
     answer = Answer(Vector(point.x), zeros, split, weights, residual)
-    return Leg(answer, end.is_near, end.is_near, weights, *work, end.verdict, end.firming)
+    return Approach(answer, end.is_near, end.is_near, weights, *work, end.conclusion, end.firming)
 
 
 def _second_order(curvature: Curvature, x: PyTree, direction: PyTree) -> list[Array]:
@@ -104,7 +103,7 @@ def _second_order(curvature: Curvature, x: PyTree, direction: PyTree) -> list[Ar
     return jax.tree.leaves((point.value, point.grad, product))
 
 
-def _judged(method: Method, state: State, goal: _Goal) -> _End:
+def _tested(method: Method, state: State, goal: _Goal) -> _End:
     (x, y, *_), (_, grad, curvature), bands = state.now, state.model, method.bands
     size, slope, bend = (jnp.mean(jnp.abs(vector)) for vector in (x, grad, curvature))
     size, least = size + EPSILON**0.5 * method.length, EPSILON**0.5 * method.force
@@ -120,14 +119,14 @@ def _judged(method: Method, state: State, goal: _Goal) -> _End:
     is_close = (state.error <= goal.error) & (
         jnp.maximum(state.stride, imbalance) <= goal.accuracy.x
     )
-    verdict = jnp.where(is_sound & is_close, CONVERGED, jnp.where(is_empty, INFEASIBLE, RUNNING))
+    conclusion = jnp.where(is_sound & is_close, CONVERGED, jnp.where(is_empty, INFEASIBLE, RUNNING))
     is_near = (is_sound & (state.error <= goal.error**0.5)) | is_empty
-    return _End(x, y, stiffness, firming, is_near, verdict.astype(jnp.int32))
+    return _End(x, y, stiffness, firming, is_near, conclusion.astype(jnp.int32))
 
 
 def _is_infeasible(method: Method, now: Variables, eps: float) -> Array:
-    """If so, y grows without end: at last by the misfit over the leeway, at every step."""
-    growth = tree.ratio(now.misfit, method.leeway)
+    """If so, y grows without end: at last by the misfit over the regularisation, at every step."""
+    growth = tree.ratio(now.misfit, method.regularisation)
     return _separates(method, now.x, now.y, eps) | _separates(method, now.x, growth, eps)
 
 

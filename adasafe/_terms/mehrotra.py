@@ -64,13 +64,15 @@ class Method(NamedTuple):
     kinks: Kinks
     model: Callable[[Array], Model]
     has_end: Array  # for each side of each row
-    leeway: Array  # in each row's Newton equation, which bounds W
+    regularisation: Array  # in each row's Newton equation, which bounds W
     length: Array  # the first guess of how far an entry of x has to go
     force: Array  # and of the size of one of the gradient
 
     def step(self, old: State) -> State:
         now, (low, high, at, give) = old.now, self.kinks
-        weights = jnp.where(low < high, 1 / (give + sum(now.parts / now.rooms) + self.leeway), 0)
+        weights = jnp.where(
+            low < high, 1 / (give + sum(now.parts / now.rooms) + self.regularisation), 0
+        )
         # Where f is flat, this keeps the step about as long as the way so far.
         diagonal = jnp.maximum(old.model.curvature, old.damping)
         system = _System(diagonal, weights, self.bands.factor(diagonal, weights))
@@ -107,11 +109,11 @@ class Method(NamedTuple):
         )
         size = jnp.sqrt(on_x["x"] / count + self.length**2)
         gap, odds = on_rows["gap"] + on_x["decrement"], on_rows["odds"]
-        height = termination.objective_scale(model.value, on_rows["penalty"])
-        error = (gap + odds) / (height + EPSILON * self.force * self.length)
+        scale = termination.objective_scale(model.value, on_rows["penalty"])
+        error = (gap + odds) / (scale + EPSILON * self.force * self.length)
         # Rounding can leave rows that are all at their kinks slightly at odds, for good.
-        fog = EPSILON * size * (on_rows["pull"] + count * self.force)
-        error = jnp.where((gap < odds) & (odds <= fog), 0, error)
+        noise_energy = EPSILON * size * (on_rows["pull"] + count * self.force)
+        error = jnp.where((gap < odds) & (odds <= noise_energy), 0, error)
         stride = jnp.sqrt(on_x["dx"] / on_x["x"])
         trace, num_iter, num_grad = old.trace, old.num_iter + 1, old.num_grad + 2 * tries
         if trace is not None:
@@ -141,7 +143,7 @@ class Method(NamedTuple):
             dx, dy = dx + change, dy + weights * self.bands.times(change)
         rooms = jnp.where(self.has_end, -SIGNS * dy[None], 0)
         parts = (wanted - now.parts * rooms) / now.rooms
-        return Variables(dx, dy, parts, rooms, self.leeway * dy - now.misfit), dx @ pulls[0]
+        return Variables(dx, dy, parts, rooms, self.regularisation * dy - now.misfit), dx @ pulls[0]
 
     def _backtracked(
         self, old: State, dx: Array, square: Array, longest: Array
@@ -186,9 +188,9 @@ def begin(
     unknown, no, count = jnp.float64(jnp.inf), jnp.array(False), jnp.int32(0)
     damping = (slope + EPSILON * force) / length
     state = State(now, first, damping, unknown, unknown, ~no, no, count, count + 2, trace)
-    leeway = EPSILON * norms**2 * length / force
+    regularisation = EPSILON * norms**2 * length / force
     kinks = kinks._replace(low=low, high=high)
-    return Method(bands, kinks, model, has_end, leeway, length, force), state
+    return Method(bands, kinks, model, has_end, regularisation, length, force), state
 
 
 def _moved(now: Variables, direction: Variables, length: Array) -> Variables:

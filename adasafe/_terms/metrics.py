@@ -9,15 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from adasafe._jax import sharding, tree
-from adasafe._jax.tree import PyTree, matmul
+from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector, dots
 from adasafe._method import scaling
 from adasafe._method.curvature import Curvature, Linear
 from adasafe._method.measure import Point
-from adasafe._method.precondition import fill_gaps
 from adasafe._terms.lagrangian import Terms
 
 PROBES, POWER_STEPS = 8, 6
@@ -47,34 +45,6 @@ class Diagonal(NamedTuple):
         return tuple(dots(f=(d, d * self.of_f), terms=(d, d * self.of_terms)).values())
 
 
-class Dense(NamedTuple):
-    """H and K themselves, in a basis that makes both diagonal. It leaves no room for a g."""
-
-    weights: Vector
-    curved: Array
-    products: Array
-    basis: Array
-    inverse: Array
-    shares: Array  # K's eigenvalues, of those of H + K
-
-    def stepper(self, _: Curvature, a: Array, b: Array) -> Stepper:
-        floor = 8 * tree.epsilon(self.shares)
-        stepsizes = 1 / (a * (1 - self.shares + floor) + b * (self.shares + floor))
-
-        def step(x: Vector, grad: Vector) -> tuple[Vector, Vector]:
-            flat, unravel = ravel_pytree(grad)
-            move = matmul(self.basis, matmul(flat, self.basis) * stepsizes)
-            return x - unravel(move), x.zeros()
-
-        return step
-
-    def squares(self, d: Vector) -> tuple[Array, ...]:
-        squares = matmul(self.inverse, ravel_pytree(d)[0]) ** 2
-        return tuple(
-            tree.totals({"f": squares * (1 - self.shares), "terms": squares * self.shares}).values()
-        )
-
-
 def diagonal(curvature: Curvature, terms: Terms, point: Point, guess: PyTree) -> Diagonal:
     guess, seed = Vector(point.x).spelled_out(guess), jnp.zeros((), jnp.int32)
     hessian = curvature.hessian(point, guess)
@@ -89,28 +59,6 @@ def diagonal(curvature: Curvature, terms: Terms, point: Point, guess: PyTree) ->
     products = jnp.maximum(first, second + PROBES // 2) + POWER_STEPS
     return Diagonal(
         weights, curved, products, bounds[0], bounds[1] + of_f * tree.epsilon(guess) ** 2
-    )
-
-
-def dense(curvature: Curvature, terms: Terms, point: Point) -> Dense:
-    """Under `vmap`, a batch shares this wherever it shares the Hessian and L."""
-    flat, unravel = ravel_pytree(Vector(point.x))
-
-    def matrix(operator: Linear) -> Array:
-        axes = sharding.vary_like(jnp.eye(len(flat), dtype=flat.dtype), flat)
-        return jax.lax.map(lambda e: ravel_pytree(operator(unravel(e)))[0], axes)
-
-    H = matrix(curvature.hessian(point, Vector(point.x).ones()))
-    weights = row_weights(terms, point.x, unravel(fill_gaps(jnp.diagonal(H))))
-    K = matrix(_normal(terms, weights, point.x))
-    unit = jnp.sqrt(fill_gaps(jnp.diagonal(H + K)))[:, None]
-    values, vectors = jnp.linalg.eigh((H + K) / unit / unit.T)
-    roots = jnp.sqrt(jnp.abs(values) + 4 * tree.epsilon(flat) * jnp.maximum(values[-1], 1))[None]
-    white, back = vectors / roots / unit, vectors * roots * unit
-    shares, turn = jnp.linalg.eigh(matmul(white.T, matmul(K, white)))
-    bases = matmul(white, turn), matmul(back, turn).T
-    return Dense(
-        weights, jnp.any(H != 0), jnp.int32(len(flat) + PROBES // 2), *bases, jnp.clip(shares, 0, 1)
     )
 
 

@@ -23,9 +23,9 @@ from adasafe._method.measure import Point
 from adasafe._method.outcome import Settings, blank_trace, record
 from adasafe._solution import Trace
 from adasafe._terms.accuracy import Accuracy
+from adasafe._terms.approach import Answer, Approach
 from adasafe._terms.lagrangian import Gap, Split, Terms
-from adasafe._terms.leg import Answer, Leg
-from adasafe._terms.metrics import Dense, Diagonal
+from adasafe._terms.metrics import Diagonal
 
 RELAXATION = 1.45  # below the 1.5 at which the iteration may cycle
 MARGIN = 1.05  # of c, over what a step was seen to need
@@ -78,10 +78,10 @@ class State(NamedTuple):
 class Iteration(NamedTuple):
     curvature: Curvature
     terms: Terms
-    metric: Diagonal | Dense
+    metric: Diagonal
     settings: Settings
 
-    def run(self, start: Pair) -> Leg:
+    def run(self, start: Pair) -> Approach:
         one, count = jnp.ones((), tree.real_dtype(start.x)), jnp.zeros((), jnp.int32)
         split = Split(start.y.zeros(), start.y.zeros(), start.y)
         sigma = self._first_sigma(start.x)
@@ -107,7 +107,7 @@ class Iteration(NamedTuple):
         last = loop.run(self._is_running, self._burst, state, burst=1, report=report)
         is_near = (last.solved | (last.error < 0.1)) & ~_has_diverged(last)
         weights, work = self.metric.weights * sigma, (last.num_iter, last.num_grad, last.trace)
-        return Leg(last.answer, is_near, last.solved, weights, *work)
+        return Approach(last.answer, is_near, last.solved, weights, *work)
 
     def _is_running(self, state: State) -> Array:
         stalled = state.num_iter > 2 * state.least_at + 20 * BURST
@@ -173,8 +173,8 @@ class Iteration(NamedTuple):
         step = advance(jax.lax.fori_loop(jnp.int32(0), jnp.int32(BURST - 1), bare, old.now))
         point = self.curvature.problem.evaluate(step.x.leaves)
         split = step.split._replace(image=self.terms.image(step.x.leaves))
-        needed, change, fog = self._measured(old, step, point, split)
-        new = self._judged(old, point, step.subgradient, split, change, fog)
+        needed, change, noise_energy = self._measured(old, step, point, split)
+        new = self._tested(old, point, step.subgradient, split, change, noise_energy)
         needed = jnp.where(jnp.isfinite(needed + new.residual + point.value), needed, jnp.inf)
         too_soft, sound = needed > old.stiffness, needed < 2 * old.stiffness
 
@@ -208,13 +208,19 @@ class Iteration(NamedTuple):
             dy=(dy, dy / weights),
             y=(duals, duals / weights),
         )
-        fog = tree.epsilon(dx) ** 2 * (size + on_y["y"])
+        noise_energy = tree.epsilon(dx) ** 2 * (size + on_y["y"])
         bent = dx @ (Vector(point.grad) - step.grad) + on_y["moved"]
         change = jnp.abs(old.stiffness * square - 2 * on_y["both"] + on_y["dy"])
-        return tree.ratio(bent, square + 1e4 * fog), change, fog
+        return tree.ratio(bent, square + 1e4 * noise_energy), change, noise_energy
 
-    def _judged(
-        self, old: State, point: Point, subgradient: Vector, split: Split, change: Array, fog: Array
+    def _tested(
+        self,
+        old: State,
+        point: Point,
+        subgradient: Vector,
+        split: Split,
+        change: Array,
+        noise_energy: Array,
     ) -> State:
         residual = self.terms.residual(point, subgradient, split)
         _, gap, penalty = Gap.of(self.terms, split)
@@ -238,7 +244,7 @@ class Iteration(NamedTuple):
             error=error,
             least=jnp.where(better, error, old.least),
             least_at=jnp.where(better, num_iter, old.least_at),
-            solved=solved | (change <= fog),
+            solved=solved | (change <= noise_energy),
             num_iter=num_iter,
             num_grad=num_grad,
             trace=trace,

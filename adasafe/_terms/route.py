@@ -1,27 +1,30 @@
-"""Which methods approach the solution, and how they hand over to the rounds."""
+"""Which methods approach the solution, and how they hand over to the method of multipliers."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from adasafe._jax import kernel, loop, sharding, tree
+from adasafe._jax import double, kernel, loop, sharding, tree, widen
 from adasafe._jax.closure import jit_is_off
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import progress
+from adasafe._method import progress, rounding
 from adasafe._method.curvature import Curvature
-from adasafe._method.measure import Point
 from adasafe._method.outcome import Outcome, Settings
 from adasafe._method.problem import Problem
-from adasafe._method.termination import CONVERGED, NONFINITE, RUNNING
-from adasafe._terms import folded, metrics, rounds
+from adasafe._method.termination import CONVERGED, INFEASIBLE, NONFINITE, RUNNING, STALLED
+from adasafe._terms import folded, metrics, multipliers
+from adasafe._terms.accuracy import Accuracy
+from adasafe._terms.approach import Approach
+from adasafe._terms.findings import examine, tested
 from adasafe._terms.lagrangian import Lagrangian, Terms
-from adasafe._terms.leg import Leg
 from adasafe._terms.primal_dual import Iteration, Pair
 
-# A dense metric costs a product for each unknown, and then undoes any conditioning of f and L.
-DENSE_AT_ONCE, DENSE_AT_MOST = 256, 1024
+DENSE_UNKNOWNS, DENSE_ENTRIES = 256, 2**22  # the most, of x and of L, for dense Newton steps
 
 
 class _Progress(NamedTuple):
@@ -29,7 +32,7 @@ class _Progress(NamedTuple):
     duals: Vector
     weights: Vector
     settled: jax.Array  # whether to approach further would not help
-    verdict: jax.Array  # of the last leg
+    conclusion: jax.Array  # of the last approach
     firming: jax.Array
 
 
@@ -41,58 +44,86 @@ def minimise(
     sizes = point.value + tree.norm(point.grad) + tree.norm(terms.image(x) + Vector(duals))
     settings = settings._replace(valid=settings.valid & jnp.isfinite(sizes))
 
+    size, curvature = _plain_size(x, (problem, terms)), Curvature.of(problem, x)
+    is_dense = _suits_dense_steps(problem, terms, x, duals, size)
+
     def finish(now: _Progress) -> Outcome:
-        # The iteration can leave f's domain; the rounds cannot start outside it.
+        # The iteration can leave f's domain; the method of multipliers cannot start outside it.
         is_inside = jnp.isfinite(problem.f(now.outcome.x)[0])
         outcome = now.outcome._replace(x=tree.where(is_inside, now.outcome.x, x))
-        lagrangian = Lagrangian(problem, terms, now.duals, now.weights)
-        found = rounds.finish(lagrangian, outcome, now.verdict, settings)
-        (duals, weights), firm = found.multipliers, now.weights * now.firming
-        firm *= weights.map(jnp.greater_equal, now.weights)  # not where they had to be eased
-        return found._replace(multipliers=(duals, weights.map(jnp.maximum, firm)))
+        start = Lagrangian(problem, terms, now.duals, now.weights)
+        outcome = outcome._replace(multipliers=(now.duals, now.weights * now.firming))
+        if interior is not None:
+            outcome = outcome._replace(
+                status=_status_after(start, outcome, now.conclusion, settings)
+            )
+        method = folded.by_dense_steps if is_dense else multipliers.minimise
+        is_open = (outcome.status == RUNNING) & (outcome.num_iter < settings.max_iter)
+        return sharding.apply_if(is_open, partial(_finished, method, start, settings), outcome)
 
-    near = _approach(Curvature.of(problem, x), terms, point, Vector(duals), settings)
-    outcome = loop.in_turn_on_cpu(finish, near)
+    def iterate(now: _Progress) -> _Progress:
+        metric = metrics.diagonal(curvature, terms, point, settings.metric)
+        iteration = Iteration(curvature, terms, metric, left(now))
+        return _after(now, iteration.run(Pair(Vector(x), Vector(duals))), settings)
+
+    def left(now: _Progress) -> Settings:
+        share = settings.max_iter - settings.max_iter // 4  # the rest is for the multipliers
+        return settings._replace(max_iter=share - now.outcome.num_iter, valid=~now.settled)
+
+    now = _begin(Vector(x), Vector(duals), settings)
+    sequential = size > 0 and kernel.on_cpu() and not (jit_is_off() or sharding.is_manual())
+    interior = folded.through_interior(curvature, terms, x, left(now)) if sequential else None
+    if interior is not None:
+        now = _after(now, interior, settings)
+    if not is_dense:
+        now = iterate(now) if interior is None else sharding.apply_if(~now.settled, iterate, now)
+    outcome = finish(now) if is_dense else loop.in_turn_on_cpu(finish, now)
+    if settings.progress and (is_dense or interior is not None):
+        progress.Bar().close(outcome)
     accepted = jnp.where(outcome.status == CONVERGED, outcome.residual, 0)
     tol = tree.like(accepted if settings.tol is None else settings.tol, accepted)
     return outcome._replace(tol=tol)
 
 
-def _approach(
-    curvature: Curvature, terms: Terms, point: Point, duals: Vector, settings: Settings
-) -> _Progress:
-    x, size = Vector(point.x), _plain_size(point.x, (curvature.problem, terms))
-    share = settings.max_iter - settings.max_iter // 4  # the rest is for the rounds
-    may_be_dense = 0 < size <= DENSE_AT_MOST
+def _suits_dense_steps(problem: Problem, terms: Terms, x: PyTree, duals: PyTree, size: int) -> bool:
+    """They need float64, and products with many vectors at once."""
+    rows = _plain_size(duals, None)
+    is_small = 0 < size <= DENSE_UNKNOWNS and 0 < size * rows <= DENSE_ENTRIES
+    has_digits = double.is_available() or not widen.is_narrow(x)
+    return is_small and has_digits and widen.is_possible((problem, terms))
 
-    def left(now: _Progress, most: jax.Array | int = share) -> Settings:
-        max_iter = jnp.minimum(share - now.outcome.num_iter, most)
-        return settings._replace(max_iter=max_iter, valid=~now.settled)
 
-    def in_dense_metric(now: _Progress, start: Pair) -> _Progress:
-        return _after(now, folded.in_dense_metric(curvature, terms, start, left(now)), settings)
+def _status_after(
+    start: Lagrangian, outcome: Outcome, conclusion: Array, settings: Settings
+) -> Array:
+    """The interior-point method may have left nothing to do."""
+    status = jnp.where(conclusion == INFEASIBLE, INFEASIBLE, RUNNING)
+    if settings.tol is None:
+        x, is_minimum = Vector(outcome.x), conclusion == CONVERGED
+        found = examine(start, x, start.weights, x.zeros(), Accuracy.of(x))
+        status = jnp.where(is_minimum & (found.hopeless | jnp.all(found.in_noise)), STALLED, status)
+        status = jnp.where(is_minimum & found.close, CONVERGED, status)
+    return jnp.where(outcome.status == RUNNING, status, outcome.status).astype(jnp.int32)
 
-    def iterate(now: _Progress) -> _Progress:
-        if 0 < size <= DENSE_AT_ONCE:
-            return in_dense_metric(now, Pair(x, duals))
-        # Where a dense metric can follow, first spend about as much as it would cost.
-        own = left(now, 2 * size if may_be_dense else share)
-        metric = metrics.diagonal(curvature, terms, point, settings.metric)
-        now = _after(now, Iteration(curvature, terms, metric, own).run(Pair(x, duals)), settings)
-        return sharding.apply_if(~now.settled, go_on_densely, now) if may_be_dense else now
 
-    def go_on_densely(now: _Progress) -> _Progress:
-        return in_dense_metric(now, Pair(Vector(now.outcome.x), now.duals))
+def _finished(
+    method: Callable[..., Outcome], start: Lagrangian, settings: Settings, outcome: Outcome
+) -> Outcome:
+    """In float64 where it can be: the duals are σ times a difference of numbers as large as Lx."""
+    accuracy, like = Accuracy.of(outcome.x), (start.duals, start.weights)
+    widens = widen.is_worthwhile(start, outcome.x)
 
-    now = _begin(x, duals, settings)
-    sequential = size > 0 and kernel.on_cpu() and not (jit_is_off() or sharding.is_manual())
-    leg = folded.through_interior(curvature, terms, x.leaves, left(now)) if sequential else None
-    if leg is None:
-        return iterate(now)
-    now = _after(now, leg, settings)
-    if settings.progress:
-        progress.Bar().close(now.outcome)
-    return sharding.apply_if(~now.settled, iterate, now)
+    def compute() -> Outcome:
+        inputs = start, outcome._replace(trace=None), settings.tol
+        own, before, tol = widen.widened(inputs) if widens else inputs
+        before = before._replace(trace=outcome.trace, multipliers=None)
+        found = method(own, before, settings._replace(tol=tol), accuracy)
+        x, own = rounding.nearest(found.x, outcome.x), own._replace(duals=found.multipliers[0])
+        found = tested(own, found, tree.cast(x, found.x), tol, accuracy)
+        both = tree.cast(found.multipliers, like)
+        return rounding.narrowed(found, x)._replace(multipliers=both)
+
+    return double.run(compute) if widens else compute()
 
 
 def _plain_size(x: PyTree, data: PyTree) -> int:
@@ -113,25 +144,25 @@ def _begin(x: Vector, duals: Vector, settings: Settings) -> _Progress:
     )
 
 
-def _after(old: _Progress, leg: Leg, settings: Settings) -> _Progress:
-    """With the leg's answer, if it has one."""
-    answer, outcome = leg.answer, old.outcome
+def _after(old: _Progress, approach: Approach, settings: Settings) -> _Progress:
+    """With the approach's answer, if it has one."""
+    answer, outcome = approach.answer, old.outcome
     assert outcome.anchor is not None
     met = jnp.array(False) if settings.tol is None else answer.residual <= settings.tol
-    usable = met | leg.is_near
+    usable = met | approach.is_near
     found = outcome._replace(
         x=answer.x.leaves,
         status=jnp.where(met, CONVERGED, outcome.status),
         residual=answer.residual,
         anchor=outcome.anchor._replace(x=answer.x, subgradient=answer.subgradient),
     )
-    work = {"num_iter": leg.num_iter, "num_grad": leg.num_grad, "trace": leg.trace}
+    work = {"num_iter": approach.num_iter, "num_grad": approach.num_grad, "trace": approach.trace}
     new = _Progress(
         outcome=outcome.then(tree.where(usable, found, outcome)._replace(**work)),
         duals=tree.where(usable, answer.split.duals, old.duals),
-        weights=tree.where(usable, answer.weights, leg.first_weights),
-        settled=met | leg.is_settled,
-        verdict=jnp.asarray(leg.verdict, jnp.int32),
-        firming=jnp.where(usable, tree.like(leg.firming, old.firming), 1),
+        weights=tree.where(usable, answer.weights, approach.first_weights),
+        settled=met | approach.is_settled,
+        conclusion=jnp.asarray(approach.conclusion, jnp.int32),
+        firming=jnp.where(usable, tree.like(approach.firming, old.firming), 1),
     )
     return tree.where(old.settled, old, new)

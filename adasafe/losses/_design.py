@@ -135,7 +135,8 @@ def from_scipy(A: Any, rounded_up: Callable[[int], int] = int) -> Sparse:
 
     values = padded(tables.without_wide_integers(compressed.data))
     columns = padded(compressed.indices.astype(np.int32, copy=False))
-    return Sparse(values, columns, rows, A.shape)
+    on_host: Any = values, columns, rows, A.shape
+    return Sparse(*on_host)
 
 
 def _aligned_zeros(length: int, dtype: np.dtype) -> np.ndarray:

@@ -54,7 +54,9 @@ CASES = {
     ),
     "NonNegative": Case(prox.NonNegative, lambda x: [x >= 0]),
     "Pinball": Case(
-        prox.Pinball, lambda x, q: (cp.sum(q * cp.neg(x) + (1 - q) * cp.pos(x)), []), (0.8,)
+        lambda c: prox.Scaled(prox.Pinball(0.8), c),
+        lambda x, c: c * cp.sum(0.8 * cp.neg(x) + 0.2 * cp.pos(x)),
+        (1.5,),
     ),
     "NonNegativeL1": Case(prox.NonNegativeL1, lambda x, c: (c @ x, [x >= 0]), (WEIGHTS,)),
     "Box": Case(prox.Box, lambda x, a, b: [a <= x, x <= b], (-0.3, WEIGHTS)),

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import double, sharding, tree, widen
+from adasafe._jax import sharding, tree
 from adasafe._jax.vector import Vector
-from adasafe._method import rounding
-from adasafe._method.default_route import LARGE, Task
+from adasafe._method.default_route import Task
 from adasafe._method.outcome import Outcome, Settings
 from adasafe._method.termination import CONVERGED, INFEASIBLE, NONFINITE, RUNNING, STALLED
 from adasafe._terms.accuracy import Accuracy
-from adasafe._terms.findings import checked, examine, jitter
+from adasafe._terms.findings import examine, jitter
 from adasafe._terms.lagrangian import Lagrangian
 
 CONTRACTION = 0.3  # of a term's violation in a round; at any less its weights grow
@@ -35,43 +34,10 @@ class _Round(NamedTuple):
     frozen: Array  # and that left them as they were
 
 
-def finish(start: Lagrangian, outcome: Outcome, verdict: Array, settings: Settings) -> Outcome:
-    """With its multipliers. Nothing else changes unless `outcome` is still running.
-
-    `verdict` is that of the leg that led here, and may leave no need for a round.
-    """
-    status = jnp.where(verdict == INFEASIBLE, INFEASIBLE, RUNNING)
-    widens = settings.tol is None and widen.is_worthwhile(start, outcome.x)
-    if settings.tol is None:
-        x = Vector(outcome.x)
-        found = examine(start, x, start.weights, x.zeros(), Accuracy.of(x))
-        is_minimum = verdict == CONVERGED
-        hopeless = is_minimum & (found.hopeless | jnp.all(found.in_noise))
-        status = jnp.where(hopeless & (status == RUNNING), STALLED, status)
-        status = jnp.where(is_minimum & found.close, CONVERGED, status)
-    status = jnp.where(outcome.status == RUNNING, status, outcome.status)
-    outcome, accuracy = outcome._replace(status=status.astype(jnp.int32)), Accuracy.of(outcome.x)
-    if not widens:
-        return _iterated(start, outcome, settings, accuracy, accuracy)
-
-    def in_float64() -> Outcome:
-        """The duals are σ times a difference of numbers as large as Lx, so they need the digits."""
-        lagrangian, wide = widen.widened((start, outcome._replace(trace=None)))
-        # Where it costs little, they also tell a row that is all but active from one that is.
-        is_small = tree.entries((start, outcome.x)) < LARGE
-        aim = Accuracy.of(wide.x)._replace(eps=accuracy.eps) if is_small else accuracy
-        found = _iterated(lagrangian, wide._replace(trace=outcome.trace), settings, aim, accuracy)
-        multipliers = tree.cast(found.multipliers, (start.duals, start.weights))
-        found = rounding.narrowed(found, rounding.nearest(found.x, outcome.x))
-        return found._replace(multipliers=multipliers)
-
-    return double.run(in_float64)
-
-
-def _iterated(
-    start: Lagrangian, outcome: Outcome, settings: Settings, aim: Accuracy, enough: Accuracy
+def minimise(
+    start: Lagrangian, outcome: Outcome, settings: Settings, accuracy: Accuracy
 ) -> Outcome:
-    """To the `aim`; or once progress is slow, to what is `enough`."""
+    """With its multipliers."""
     budget = PRODUCTS_PER_ITERATION * jnp.asarray(settings.max_iter, jnp.float32)
 
     def running(now: _Round) -> Array:
@@ -80,18 +46,8 @@ def _iterated(
 
     zero, unknown = jnp.int32(0), jnp.full(len(start.duals.leaves), jnp.inf, outcome.residual.dtype)
     first = _Round(outcome, start.duals, start.weights, unknown, zero, zero)
-
-    def step(now: _Round) -> _Round:
-        accuracy = tree.where(now.idle + now.frozen < 2, aim, enough)
-        return _round(
-            start, now, settings, tree.cast(accuracy, Accuracy(*[now.outcome.residual] * 4))
-        )
-
-    last = sharding.while_loop(running, step, first)
-    outcome = last.outcome._replace(multipliers=(last.duals, last.weights))
-    if settings.tol is not None:
-        return outcome
-    return outcome._replace(status=checked(start._replace(duals=last.duals), outcome))
+    last = sharding.while_loop(running, lambda now: _round(start, now, settings, accuracy), first)
+    return last.outcome._replace(multipliers=(last.duals, last.weights))
 
 
 def _times(weights: Vector, factors: Array) -> Vector:

@@ -14,17 +14,17 @@ class Answer(NamedTuple):
     x: Vector
     subgradient: Vector  # of g there
     split: Split
-    weights: Vector  # for the rounds
+    weights: Vector  # for the method of multipliers
     residual: Array
 
 
-class Leg(NamedTuple):
+class Approach(NamedTuple):
     answer: Answer
     is_near: Array  # far from a solution, as where there is none, the duals may be anywhere
     is_settled: Array  # whether to approach further would not help
-    first_weights: Vector  # for the rounds, if the answer is not near
+    first_weights: Vector  # for the method of multipliers, if the answer is not near
     num_iter: Array
     num_grad: Array
     trace: Trace | None
-    verdict: Array | int = RUNNING  # or INFEASIBLE; or CONVERGED, if x minimises the Lagrangian
+    conclusion: Array | int = RUNNING  # or INFEASIBLE; or CONVERGED, if x minimises the Lagrangian
     firming: Array | float = 1.0  # the multiple of the answer's weights that a derivative needs
