@@ -9,10 +9,12 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso
 
 import adasafe
 from adasafe import prox, rules
 from adasafe.rules._default import DEFAULT_RULE
+from benchmarks import minibatches
 from benchmarks.problems import least_squares
 from tests.common import ADAPTIVE_RULES, distance, regression, rule_name, unconverged
 
@@ -168,3 +170,28 @@ def test_applied_updates_stay_inside_a_box(bounds, dtype):
     landed, (lower, upper) = optax.apply_updates(params, updates), np.array(bounds, dtype)
     assert lower <= landed.min() < landed.max() <= upper
     assert_allclose(landed, np.clip(params - grads, lower, upper), atol=40 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("scale", [100.0, 0.01])
+def test_minibatches_come_near_the_optimum_at_any_scale(scale):
+    task = minibatches.task("lasso", scale)
+    peer = Lasso(float(task.g.strength), fit_intercept=False, tol=1e-10).fit(task.X, task.y)
+    assert minibatches.ours(task, 32, 1000) < 1.02 * task.objective((peer.coef_,))
+
+
+def test_a_value_fn_leaves_full_batch_iterates_as_they_are():
+    (A, b), optimiser = regression(), adasafe.as_optax(prox.L1(1.0))
+
+    def f(x, A):
+        return jnp.sum(jnp.log(jnp.cosh(A @ x - b)))
+
+    def iterates(**extra):
+        def step(carry, _):
+            value, grad = jax.value_and_grad(f)(carry[0], A)
+            updates, state = optimiser.update(grad, carry[1], carry[0], value=value, **extra)
+            return (carry[0] + updates, state), carry[0]
+
+        return jax.lax.scan(step, (jnp.zeros(8), optimiser.init(jnp.zeros(8))), length=12)[1]
+
+    np.testing.assert_allclose(iterates(value_fn=f, A=A, grad=None), iterates(), atol=1e-9)

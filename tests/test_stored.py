@@ -1,6 +1,6 @@
-"""What was stored in format 1 opens in every release, and behaves as it did then.
+"""What was stored in formats 1 and 2 opens in every release, and behaves as it did then.
 
-The files hold objects from the first release, beside what that release computed from them.
+The files hold objects from those releases, beside what they computed from them.
 Never regenerate them: a change that breaks them needs a migration.
 """
 
@@ -115,6 +115,19 @@ def test_a_result(entry):
     for name, value in entry["fields"].items():
         chex.assert_trees_all_equal(*map(jax.tree.leaves, (getattr(result, name), value)))
     assert adasafe.Status(int(result.status.max())).name in result.message
+
+
+@pytest.mark.slow
+def test_format_2():
+    stored = pickle.loads((FOLDER / "format2.pickle").read_bytes())
+    fresh = adasafe.init(least_squares, X0, PENALTY, args=DATA)
+    for state in (stored["state"], jax.tree.structure(fresh).unflatten(stored["leaves"])):
+        assert_allclose(step(state).x, stored["next"])
+    assert_allclose(train(*stored["optax"])[0], stored["trained"])
+    for loss, terms, solution in stored["fits"]:
+        rebuilt = stored["structures"][type(loss)].unflatten(jax.tree.leaves(loss))
+        assert rebuilt(solution.x) == loss(solution.x)
+        assert_allclose(adasafe.solve(loss, prox=PENALTY, terms=terms).x, solution.x, atol=1e-6)
 
 
 def test_the_other_public_objects():

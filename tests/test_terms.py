@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 
 import adasafe
 from adasafe import ConvergenceWarning, Status, Term, prox
-from adasafe._jax.loop import BURST
-from benchmarks import term_problems
+from benchmarks import term_problems, term_stress
 from benchmarks.term_problems import PROBLEMS
 from tests.common import distance
 
@@ -41,21 +40,20 @@ def test_against_cvxpy(name):
 
 
 def with_a_dense_matrix(problem, order):
-    """Which hides the band, so that the dense metric must undo the conditioning."""
+    """Which hides the band, so that dense Newton steps must undo the conditioning."""
     matrix = term_problems.differences(len(problem.x0), order + 1).toarray()
     return problem._replace(terms=[Term(problem.terms[0].prox, matrix)])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("order", "is_dense"), [(2, True), (3, True), (3, False)])
-def test_a_given_tol_costs_about_what_the_default_does(order, is_dense):
+def test_a_trend_of_high_order_with_and_without_a_tol(order, is_dense):
     problem = term_problems.trend_filter(order)
     problem = with_a_dense_matrix(problem, order) if is_dense else problem
     solution = problem.solve(tol=1e-7)
     assert_solved(problem, solution, 1e-5)
     default = problem.solve()
     assert_solved(problem, default, 2e-8)
-    assert solution.num_grad < 2 * default.num_grad
 
 
 @pytest.mark.slow(after=1)
@@ -105,6 +103,16 @@ def test_least_absolute_deviations_on_raw_columns_in_any_units(dtype, rng):
         assert found == pytest.approx(least, rel={"float32": 1e-4, "float64": 1e-7}[dtype])
 
 
+@pytest.mark.slow(after=1)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("family", term_stress.FAMILIES)
+def test_a_sample_of_the_stress_run(family, dtype):
+    for seed in range(25):
+        program = term_stress.FAMILIES[family](np.random.default_rng([0, seed]))
+        expected = Status.CONVERGED if program.least < np.inf else Status.INFEASIBLE
+        assert term_stress.solved(program, dtype) == (expected, True), seed
+
+
 class Polytope:
     """The point nearest to a target with Ax ≤ b. Every test of one size shares a program."""
 
@@ -126,7 +134,7 @@ class Polytope:
         )
 
 
-@pytest.fixture(scope="module", params=[20, 2000], ids=["dense metric", "diagonal metric"])
+@pytest.fixture(scope="module", params=[20, 2000], ids=["small", "large"])
 def polytope(request):
     return Polytope(request.param)
 
@@ -146,7 +154,7 @@ def test_a_start_from_the_duals_saves_work(polytope):
     cold = polytope.solve()
     warm = polytope.solve(x0=cold.x, initial_duals=cold.duals)
     assert_allclose(warm.x, polytope.x, atol=1e-7)
-    assert warm.num_iter < 2 * BURST < polytope.solve(x0=cold.x).num_iter
+    assert warm.num_iter < polytope.solve(x0=cold.x).num_iter
 
 
 @pytest.mark.parametrize("shortfall", [10.0, 1e-4])

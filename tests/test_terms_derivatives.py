@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 import adasafe
 from adasafe import Term, prox
@@ -48,6 +49,28 @@ def test_a_batch_of_forward_derivatives_of_a_linear_program_in_float32():
     for b, x, slope in zip(targets, np.asarray(xs), slopes, strict=True):
         rows = np.argsort(abs(A @ x - b))[:3]
         assert_allclose(slope, np.linalg.solve(A[rows], rows), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("single_precision")
+def test_the_gradient_of_a_median_regression_with_offset_targets():
+    """In some of these, a row that the fit misses comes within 10⁻⁵ of its target."""
+
+    def total(b, A):
+        terms = [Term(prox.Translated(prox.L1(1.0), b), A)]
+        return adasafe.solve(None, jnp.zeros(10), terms=terms).x.sum()
+
+    gradient, unit = jax.jit(jax.grad(total)), np.eye(100)
+    for own in map(np.random.default_rng, (7, 9, 11, 85, 111)):
+        A = np.c_[own.normal(size=(100, 9)), np.ones(100)]
+        b = A @ own.normal(size=10) + own.standard_t(2, 100) + 100
+        A, b = A.astype("f4").astype(float), b.astype("f4").astype(float)
+        costs, bounds = np.repeat([0, 1], [10, 200]), [(None, None)] * 10 + [(0, None)] * 200
+        x = linprog(costs, A_eq=np.c_[A, unit, -unit], b_eq=b, bounds=bounds).x[:10]
+        rows = np.argsort(abs(A @ x - b))[:10]
+        assert_allclose(
+            gradient(b, A), np.linalg.solve(A[rows].T, np.ones(10)) @ unit[rows], atol=1e-2
+        )
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The method as an optax transformation."""
 
+import inspect
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -13,10 +15,14 @@ from adasafe._jax.node import requirements_hold
 from adasafe._jax.tree import PyTree
 from adasafe._method import iteration
 from adasafe._method.measure import Point
-from adasafe.rules._protocol import Rule
+from adasafe._method.problem import evaluate
+from adasafe.prox._base import Prox
+from adasafe.rules._protocol import Choice, Rule, Secant
 
 if TYPE_CHECKING:
     import optax
+
+LEAST_FACTOR = 1e-6  # of a schedule, since a step of zero measures no curvature
 
 
 class OptaxState(NamedTuple):
@@ -35,13 +41,18 @@ class OptaxState(NamedTuple):
 
 
 def as_optax(
-    prox: PyTree = None, rule: Rule | None = None, initial_stepsize: ArrayLike | None = None
+    prox: PyTree = None,
+    rule: Rule | None = None,
+    initial_stepsize: ArrayLike | None = None,
+    *,
+    schedule: Callable[[Array], ArrayLike] | ArrayLike | None = None,
 ) -> "optax.GradientTransformationExtraArgs":
     """The iteration of `solve` as an optax transformation, with no learning rate.
 
-    The theory needs full-batch gradients of one fixed f: the stepsize comes from differences of
-    gradients, which minibatch noise swamps. `update` needs `params`. Given `value=f(params)` too,
-    it withdraws the same steps as `solve`.
+    `update` needs `params`. Given `value=f(params)` too, it withdraws the same steps as `solve`.
+    On minibatches it needs `value_fn` and the batch as keywords, to measure the curvature on one
+    batch, and a falling `schedule`, which is a factor on the chosen stepsize. The paper's theorem
+    covers full batches only.
 
     >>> import optax
     >>> from adasafe import prox
@@ -73,7 +84,13 @@ def as_optax(
         return jax.tree.map(jnp.copy, state)  # a buffer that is shared cannot be donated
 
     def update(
-        updates: PyTree, state: OptaxState, params: PyTree = None, *, value: Any = 0.0, **_: Any
+        updates: PyTree,
+        state: OptaxState,
+        params: PyTree = None,
+        *,
+        value: Any = None,
+        value_fn: Callable[..., Array] | None = None,
+        **extra: Any,
     ) -> tuple[PyTree, OptaxState]:
         if params is None:
             raise ValueError("`params` is missing; call update(gradients, state, params).")
@@ -81,8 +98,16 @@ def as_optax(
             return updates, state
         old, blocks = _recall_value(state.iterate), checks.blocks(prox, params)
         # Optax expects the caller to conjugate complex gradients, so they come pointing uphill.
-        point = tree.cast(Point(params, value, updates), old.point)
-        continued, _measures = iteration.advance(old, point, blocks, chosen)
+        point = tree.cast(Point(params, 0.0 if value is None else value, updates), old.point)
+        own = chosen if schedule is None else _Scheduled.at(chosen, schedule, old)
+        if value_fn is None:
+            continued = iteration.advance(old, point, blocks, own)[0]
+        else:
+            before = evaluate(
+                lambda x: (value_fn(x, **_keywords_of(value_fn, extra)), None), old.point.x
+            )
+            before = before._replace(value=before.value * (value is not None))
+            continued = _advance_on_batch(old, before, point, blocks, own)
         fresh = iteration.start(point, chosen, options.first_stepsize)
         iterate = tree.where(state.started, continued, fresh)
         ends = iteration.forward_point(iterate), iteration.trial_point(iterate, blocks)
@@ -94,6 +119,54 @@ def as_optax(
         return tree.scale(poison, moves), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _keywords_of(function: Callable[..., Any], offered: dict[str, Any]) -> dict[str, Any]:
+    """The others are for the rest of a chain."""
+    return {
+        name: offered[name] for name in inspect.signature(function).parameters if name in offered
+    }
+
+
+def _advance_on_batch(
+    old: iteration.Iterate, before: Point, point: Point, prox: Prox, rule: Rule
+) -> iteration.Iterate:
+    """`before` is the old point on the new batch.
+
+    Tilted by a linear function, that batch's loss has the gradient that the step set out with.
+    """
+    tilt, step = tree.sub(old.point.grad, before.grad), tree.sub(point.x, before.x)
+    start = old._replace(point=old.point._replace(value=before.value - tree.dot(tilt, step)))
+    new = iteration.advance(start, point._replace(grad=tree.add(point.grad, tilt)), prox, rule)[0]
+    return new._replace(point=tree.where(new.num_iter > old.num_iter, point, old.point))
+
+
+class _Scheduled(Rule):
+    """A rule that does not see the factors on its stepsizes. The first step has none."""
+
+    rule: Rule
+    factors: tuple[Array, ...]  # of the last step, this one and the next
+
+    @classmethod
+    def at(cls, rule: Rule, schedule: Any, iterate: iteration.Iterate) -> "_Scheduled":
+        def factor(count: Array) -> Array:
+            given = tree.like(schedule(count) if callable(schedule) else schedule, iterate.stepsize)
+            return jnp.where(count > 0, jnp.maximum(given, LEAST_FACTOR), 1)
+
+        counts = (jnp.maximum(iterate.num_iter + k, 0) for k in (-1, 0, 1))
+        return cls(rule, tuple(map(factor, counts)))
+
+    @property
+    def is_adaptive(self) -> bool:  # type: ignore[override]
+        return self.rule.is_adaptive
+
+    def choose(self, secant: Secant, state: PyTree) -> Choice:
+        last, this, following = self.factors
+        plain = secant._replace(
+            stepsize=secant.stepsize / this, previous_stepsize=secant.previous_stepsize / last
+        )
+        choice = self.rule.choose(plain, state)
+        return choice._replace(stepsize=choice.stepsize * following)
 
 
 def _move(x: Array, forward: Array, target: Array) -> Array:

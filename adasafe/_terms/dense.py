@@ -32,7 +32,7 @@ FEASIBILITY = 1e-9  # of each row's own size
 FACTOR = 10  # by which σ and ρ change at an update
 CONTRACTION = 0.1  # of a row's violation between updates; at any less its σ grows
 SLOW, MOST_UPDATES = 20, 60  # after the first, an acceptable accuracy will do
-MOST_STEPS = 50  # between two updates
+EASY, MOST_STEPS = 10, 500  # between two updates; σ grows slowly after more than the first
 EPS = 2.0**-52
 
 
@@ -75,16 +75,10 @@ class Problem(NamedTuple):
     def penalty(self, v: Array) -> Array:
         return self.h.problem.prox.penalty(self.as_image(v).leaves)
 
-    def of_terms(self, v: Array, sigma: Array) -> Array:
-        """Lᵀσ(I − J)L, the generalised Hessian that the terms add."""
-        L, jacobian = self.L, self.h.jacobian(self.as_image(v), self.as_image(1 / sigma))[1]
-
-        def weighted(d: Array) -> Array:
-            return sigma * (d - _flat(jacobian(self.as_image(d))))
-
-        if self.h.problem.prox.is_separable:
-            return matmul(L.T, weighted(jnp.ones_like(v))[:, None] * L)
-        return matmul(L.T, jax.vmap(weighted, 1, 1)(L))
+    def derivative(self, v: Array, sigma: Array) -> Callable[[Array], Array]:
+        """σ(I − J), that of the duals in Lx."""
+        jacobian = self.h.jacobian(self.as_image(v), self.as_image(1 / sigma))[1]
+        return lambda d: sigma * (d - _flat(jacobian(self.as_image(d))))
 
     def first_weights(self, start: Point, diagonal: Array) -> tuple[Array, Array]:
         """For the columns, and σ, which makes each row about as stiff as f is."""
@@ -107,6 +101,8 @@ class Problem(NamedTuple):
 class State(NamedTuple):
     point: Point
     centre: Array
+    nearest: Array  # of the last step's `Split`
+    estimate: Array  # its duals
     duals: Array  # y
     sigma: Array
     rho: Array  # times the columns' weights
@@ -146,7 +142,8 @@ class Method(NamedTuple):
         x, here = old.point.x, self.split(matmul(L, old.point.x), old)
         slope = old.point.grad + matmul(here.duals, L) + damping * (x - old.centre)
         hessian = problem.hessian(old.point)
-        matrix = hessian + problem.of_terms(here.image + old.duals / old.sigma, old.sigma)
+        derivative = problem.derivative(here.image + old.duals / old.sigma, old.sigma)
+        matrix = hessian + matmul(L.T, jax.vmap(derivative, 1, 1)(L))
         matrix += jnp.diag(damping + old.shift * (jnp.abs(jnp.diagonal(matrix)) + damping))
         d = -jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), slope)
         is_definite = jnp.all(jnp.isfinite(d))
@@ -159,9 +156,16 @@ class Method(NamedTuple):
                 moved, self.split(here.image + t * moved, old)[2]
             )
 
-        length, trials = line_search(descent_at, descent)
+        # In a batch, an instance that has finished must not prolong the search.
+        length, trials = line_search(descent_at, jnp.where(old.status == RUNNING, descent, 0))
         point = problem.evaluate(x + length * d)
         there = self.split(matmul(L, point.x), old)
+        # σ magnifies the rounding of Lx. Within that, take the duals that the step aimed at.
+        sizes = matmul(jnp.abs(L), jnp.abs(point.x)) + jnp.abs(there.nearest)
+        noise = 4 * EPS * (sizes + jnp.abs(there.duals) / old.sigma)
+        aimed = here.duals + length * derivative(moved)
+        is_alike = (jnp.abs(aimed - there.duals) <= old.sigma * noise) & (there.duals != 0)
+        there = there._replace(duals=jnp.where(is_alike, aimed, there.duals))
         slack = point.grad + matmul(there.duals, L)
 
         # Rockafellar's criterion; or a full step that met no kink, and so reached the minimiser.
@@ -170,13 +174,17 @@ class Method(NamedTuple):
         change += jnp.sum(damping * (point.x - old.centre) ** 2)
         has_landed = (length == 1) & (jnp.abs(tree.dot(left, d)) <= 1e-6 * descent)
         is_minimised = has_landed | (jnp.sum(left**2 / damping) <= change / 4)
-        status, is_met, is_stationary, residual = self._tested(old, point, there, slack, hessian)
-        is_due = is_definite & (is_minimised | is_stationary(left) | (old.steps >= MOST_STEPS))
+        status, is_met, is_stationary, residual = self._tested(
+            old, point, there, slack, hessian, sizes, noise
+        )
+        is_stuck = (old.steps >= MOST_STEPS) | jnp.all(point.x == x)
+        is_due = is_definite & (is_minimised | is_stationary(left) | is_stuck)
 
         violation = jnp.abs(there.image - there.nearest)
         is_slow = ~is_met & (violation > CONTRACTION * old.violation)
+        growth = jnp.where(old.steps < EASY, FACTOR, 2)
         # Once every row is met, a large σ only magnifies the rounding of Lx.
-        factors = jnp.where(jnp.all(is_met), 1 / FACTOR, jnp.where(is_slow, FACTOR, 1))
+        factors = jnp.where(jnp.all(is_met), 1 / FACTOR, jnp.where(is_slow, growth, 1))
         updated = old._replace(
             centre=point.x,
             duals=there.duals,
@@ -195,6 +203,8 @@ class Method(NamedTuple):
         shift = jnp.where(is_definite, jnp.maximum(old.shift / FACTOR, EPS), old.shift * 100)
         return new._replace(
             point=point,
+            nearest=there.nearest,
+            estimate=there.duals,
             shift=shift,
             status=jnp.where(shift < 1 / EPS, status, NONFINITE).astype(jnp.int32),
             num_iter=old.num_iter + 1,
@@ -203,13 +213,18 @@ class Method(NamedTuple):
         )
 
     def _tested(
-        self, state: State, point: Point, split: Split, slack: Array, hessian: Array
+        self,
+        state: State,
+        point: Point,
+        split: Split,
+        slack: Array,
+        hessian: Array,
+        sizes: Array,
+        noise: Array,
     ) -> tuple[Array, Array, Callable[[Array], Array], Array]:
         """The status; which rows are met; whether a gradient is all rounding; and the residual."""
         problem, x, is_slow = self.problem, point.x, state.updates >= SLOW
         magnitudes, violation = jnp.abs(problem.L), jnp.abs(split.image - split.nearest)
-        sizes = matmul(magnitudes, jnp.abs(x)) + jnp.abs(split.nearest)
-        noise = 4 * EPS * (sizes + jnp.abs(split.duals) / state.sigma)
         whole = jnp.sqrt(jnp.sum(self.rows * sizes**2)) + EPS * self.start_size
         floor = noise + SHARED * whole * jax.lax.rsqrt(self.rows)
         share = jnp.where(is_slow, FEASIBILITY + 8 * self.enough.eps, FEASIBILITY)
@@ -262,7 +277,7 @@ def minimise(
     duals: Vector,
     settings: Settings,
     enough: Accuracy,
-) -> tuple[Outcome, Vector, Vector, Vector]:
+) -> tuple[Any, ...]:
     """For terms that include g. With the prox's output, the duals, and the first σ."""
     problem, (x, unravel) = Problem.of(curvature, terms, start.x), ravel_pytree(start.x)
     point, zero = problem.evaluate(x), jnp.int32(0)
@@ -271,13 +286,25 @@ def minimise(
     method = Method(problem, columns, sigma, size, enough, settings.tol)
     counts = start.status, start.num_iter, start.num_grad + len(x) + 1, start.trace
     y = _flat(duals)
-    first = State(point, x, y, sigma, one / 100, one * EPS, 0 * y, zero, zero, *counts)
+    first = State(
+        point,
+        x,
+        matmul(problem.L, x),
+        y,
+        y,
+        sigma,
+        one / 100,
+        one * EPS,
+        0 * y,
+        zero,
+        zero,
+        *counts,
+    )
 
     def running(now: State) -> Array:
         return (now.status == RUNNING) & (now.num_iter < settings.max_iter)
 
     last = Packing(first).loop(sharding.while_loop, running, method.step, first)
-    _, nearest, y = method.split(matmul(problem.L, last.point.x), last)
     found = start._replace(
         x=unravel(last.point.x),
         status=last.status,
@@ -286,7 +313,7 @@ def minimise(
         metric=unravel(columns),
         trace=last.trace,
     )
-    return found, problem.as_image(nearest), problem.as_image(y), problem.as_image(sigma)
+    return found, *map(problem.as_image, (last.nearest, last.estimate, sigma))
 
 
 def _flat(values: Any) -> Array:
