@@ -98,7 +98,9 @@ def as_optax(
             return updates, state
         old, blocks = _recall_value(state.iterate), checks.blocks(prox, params)
         # Optax expects the caller to conjugate complex gradients, so they come pointing uphill.
-        point = tree.cast(Point(params, 0.0 if value is None else value, updates), old.point)
+        point = tree.cast(
+            Point(params, jnp.asarray(0 if value is None else value), updates), old.point
+        )
         own = chosen if schedule is None else _Scheduled.at(chosen, schedule, old)
         if value_fn is None:
             continued = iteration.advance(old, point, blocks, own)[0]
