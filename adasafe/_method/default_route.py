@@ -14,7 +14,7 @@ from jax import Array
 from adasafe._jax import double, kernel, sharding, tree, widen
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector
-from adasafe._method import divergence, progress, rounding
+from adasafe._method import divergence, newton, progress, rounding
 from adasafe._method.outcome import Outcome, Settings
 from adasafe._method.phases import End, Phases
 from adasafe._method.problem import Problem
@@ -31,12 +31,13 @@ class Task(NamedTuple):
     x0: PyTree
     settings: Settings
     exact_value: bool = True  # whether f's value is all of f, and so shows a step's reduction
+    newton_up_to: int = newton.LARGEST  # unknowns
 
     def minimise(self, before: Outcome | None = None) -> Outcome:
         """From x⁰, or from where a run that deferred its Newton steps left off."""
         settings, tol = self.settings, self.settings.tol
         bar = progress.Bar() if settings.progress else None
-        phases = Phases(self.problem, settings, self.x0, self.exact_value, bar)
+        phases = Phases(self.problem, settings, self.x0, self.exact_value, bar, self.newton_up_to)
         found = before or Outcome.before_any_step(self.x0, settings)
         if before is None and settings.initial_stepsize is not None:
             found = found._replace(metric=tree.scale(1 / settings.initial_stepsize, found.metric))
@@ -69,7 +70,7 @@ class Task(NamedTuple):
             found = _rounded(phases.problem, end, scale, self.x0, None)
             return found, tree.like(distance, found.residual)
 
-        phases = Phases(self.problem, self.settings, self.x0, has_newton=False)
+        phases = Phases(self.problem, self.settings, self.x0, newton_up_to=0)
         return self._in_float64(test, phases, Outcome.before_any_step(self.x0, self.settings))
 
     def _finished(self, phases: Phases, before: Outcome) -> Outcome:

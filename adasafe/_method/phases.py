@@ -53,7 +53,7 @@ class Phases(NamedTuple):
     x0: PyTree  # the user's
     exact_value: bool = True
     bar: Bar | None = None
-    has_newton: bool = True
+    newton_up_to: int = newton.LARGEST  # unknowns
     idle_phases: int = 2  # in a row, after which the run has stalled
 
     def after(self, before: Outcome) -> End:
@@ -116,7 +116,7 @@ class Phases(NamedTuple):
         """The iterations that cost about as much as Newton steps would; None if there are none."""
         size = sum(v.size * (1 + jnp.iscomplexobj(v)) for v in jax.tree.leaves(_layout(x).like))
         largest = newton.LARGEST if self.problem.prox.is_convex else newton.WHOLE
-        if not (self.has_newton and 0 < size <= largest):
+        if not 0 < size <= min(largest, self.newton_up_to):
             return None
         moved, data = newton.size_of_step(size), tree.entries(self.problem.f)
         cost = 50 + moved + 2 * moved**3 // (data + 20 * size)

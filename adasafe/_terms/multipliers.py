@@ -11,6 +11,7 @@ from jax import Array
 
 from adasafe._jax import sharding, tree
 from adasafe._jax.vector import Vector
+from adasafe._method import newton
 from adasafe._method.default_route import Task
 from adasafe._method.outcome import Outcome, Settings
 from adasafe._method.termination import CONVERGED, INFEASIBLE, NONFINITE, RUNNING, STALLED
@@ -65,7 +66,8 @@ def _round(start: Lagrangian, old: _Round, settings: Settings, accuracy: Accurac
         progress=False,
     )
     exact_value = start.terms.h.has_value(old.duals.leaves)
-    outcome = Task(smoothed, old.outcome.x, inner, exact_value).minimise()
+    # No working set helps here, as the terms leave every coordinate free.
+    outcome = Task(smoothed, old.outcome.x, inner, exact_value, newton.WHOLE).minimise()
     x = Vector(outcome.x)
     noise = jitter(start.problem, x, outcome.metric, old.outcome.num_iter)
     found = examine(lagrangian, x, start.weights, noise, accuracy)
