@@ -91,15 +91,15 @@ class _LinearModel(BaseEstimator):
         with jax.enable_x64(True):
             g: Any = prox.Scaled(prox.L1(1.0) if self.penalty is None else self.penalty, 1.0)
             mean_loss = _mean_loss(functools.partial(kind, intercept=self.fit_intercept), X, y)
+            loss = mean_loss(np.ones(len(y)))  # of every row, so that no class is left out
+            x0 = loss.zeros()
             if self.strength is not None or g.is_set:
                 self.strength_ = 1.0 if self.strength is None else float(self.strength)
                 g = prox.Scaled(g.prox, self.strength_) if self.strength_ or g.is_set else None
-                loss = mean_loss(weights)
-                solution = solve(loss, prox=self._beside_intercept(g))
+                solution = solve(mean_loss(weights), x0, self._beside_intercept(g))
                 x, num_iter = jax.device_get((solution.x, solution.num_iter))
             else:
-                loss = mean_loss(weights)
-                self.strength_, x, num_iter = self._cross_validated(mean_loss, g, X, y, weights)
+                self.strength_, x, num_iter = self._cross_validated(mean_loss, x0, g, X, y, weights)
         self.n_iter_, self._has_log_link = int(num_iter), loss.has_log_link
         return x if self.fit_intercept else (x, np.zeros(x.shape[1:]))
 
@@ -107,7 +107,13 @@ class _LinearModel(BaseEstimator):
         return (g, None) if self.fit_intercept else g
 
     def _cross_validated(
-        self, mean_loss: Callable[..., Loss], g: Any, X: Any, y: np.ndarray, weights: np.ndarray
+        self,
+        mean_loss: Callable[..., Loss],
+        x0: Any,
+        g: Any,
+        X: Any,
+        y: np.ndarray,
+        weights: np.ndarray,
     ) -> tuple[float, Any, Any]:
         """The strength of least held-out loss, with its solution and its iterations.
 
@@ -115,6 +121,7 @@ class _LinearModel(BaseEstimator):
         """
         path = functools.partial(
             solve_path,
+            x0=x0,
             prox=self._beside_intercept(g),
             strengths=None if g.reaches_zero else _ridge_grid(X, weights),
             num_strengths=STRENGTHS,

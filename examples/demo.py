@@ -124,7 +124,8 @@ def main() -> None:
     except (ValueError, OverflowError, zlib.error) as error:
         reason = " ".join(str(error).split())[:120].rstrip(".")
         sys.exit(
-            f"Cannot use {path} as a LIBSVM file (lines of 'label index:value ...'): {reason}."
+            f"Cannot use {path} as a LIBSVM file (ASCII lines of 'label index:value ...', each "
+            f"ending in a line feed): {reason}."
         )
     fit_and_report(data)
 

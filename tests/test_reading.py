@@ -88,6 +88,16 @@ def test_large_means_are_taken_out_before_rounding(form, g):
         assert_allclose(sol.x[0], [1 / 6, 1, 0], atol=3e-3)
 
 
+@pytest.mark.slow
+def test_the_digits_of_an_ignored_row_stay_out_of_the_fit():
+    amounts, kept = np.exp(Y / 3), np.arange(200) < 150
+    fits = (
+        solve(losses.Gamma(X[rows], amounts[rows], weights=kept[rows]), prox=prox.L2(1.0)).x
+        for rows in (slice(200), slice(150))
+    )
+    assert_allclose(*fits, rtol=1e-5)
+
+
 def test_a_term_refuses_what_float32_would_flatten():
     with pytest.raises(ValueError, match=r"`operator`.*subtract the mean"):
         Term(prox.L1(1.0), WITH_TIMES)

@@ -159,7 +159,12 @@ class Loss(Node):
     def _blanked(self, rows: Array) -> Self:
         """With zeros for the targets and offsets of these rows."""
         fields = {self._target_name: self._target, "offset": self.offset}
-        return self.with_fields(**jax.tree.map(lambda values: _replaced(rows, values, 0), fields))
+        rests = self._remainders and {
+            name: _replaced(rows, rest, 0) if name == self._target_name else rest
+            for name, rest in self._remainders.items()
+        }
+        blanked = jax.tree.map(lambda values: _replaced(rows, values, 0), fields)
+        return self.with_fields(**blanked, _remainders=rests)
 
     def apart_from_remainder(self) -> tuple[Self, Any]:
         """Without that of `A`; and it as a matrix, or None."""
