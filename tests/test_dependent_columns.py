@@ -181,3 +181,10 @@ def test_a_plain_softmax_converges_though_its_classes_can_shift_together_between
 def test_a_narrow_valley_does_not_pass_for_a_flat_direction(seed, loss, penalty):
     verdict = judge(Case(seed, Kind(loss, penalty, "wide", "float32"), "plain"))
     assert verdict.status == adasafe.Status.CONVERGED and verdict.excess < 1e-4
+
+
+@pytest.mark.slow
+def test_a_ridge_that_dwarfs_the_curvature_of_some_columns():
+    for seed in (2039299789, 1034506409, 1792850924):
+        verdict = judge(Case(seed, Kind("logistic", "ridge", "tall", "float32"), "built-in"))
+        assert verdict.status == adasafe.Status.CONVERGED and verdict.right

@@ -71,14 +71,13 @@ def search(
     end = jnp.where(d == penalty.upper - x, penalty.upper, x + d)
     end = jnp.where(d == penalty.lower - x, penalty.lower, end)
     stays = (d == 0) | (penalty.is_free(x) & (jnp.abs(d) < jnp.abs(penalty.breakpoint(x, d) - x)))
-    l2 = jnp.minimum(penalty.l2, jnp.finfo(x.dtype).max)
     subgradient, slopes = penalty.subgradient(x, old.grad), loss.weighted(loss.slopes(z))
     on_x = tree.totals(
         {
             "square": metric * d**2,
             "turns": (~stays).astype(x.dtype),
             "descent": -(old.grad + subgradient) * d,
-            "curvature": l2 * d**2,
+            "curvature": penalty.l2 * d**2,
         }
     )
     length, same_face = jnp.sqrt(on_x["square"]), on_x["turns"] == 0

@@ -51,8 +51,9 @@ class _Violations(NamedTuple):
         objective = termination.objective_scale(value, penalty.value(x))
         metric, (low, high) = line.metric(model, z, objective), penalty.subgradients(x)
         raw = jnp.maximum(grad + low, -grad - high)
-        each = raw / jnp.sqrt(metric)
-        terms = metric * x**2, jnp.maximum(each, 0) ** 2, jnp.maximum(raw, 0) ** 2
+        whole = metric + penalty.l2  # as the model's own violations are measured
+        each = raw / jnp.sqrt(whole)
+        terms = whole * x**2, jnp.maximum(each, 0) ** 2, jnp.maximum(raw, 0) ** 2
         size, error, residual = map(
             jnp.sqrt, tree.totals(dict(zip("xer", terms, strict=True))).values()
         )
@@ -128,7 +129,8 @@ def _step(task: Task, old: Progress) -> Progress:
     # The largest violation that the model is to leave in any one coordinate.
     finest = MARGIN * here.scales.threshold() / room.capacity**0.5
     if task.tol is not None:
-        finest = jnp.maximum(eps * slope / 8, MARGIN * task.tol / jnp.sqrt(jnp.sum(here.metric)))
+        trace = jnp.sum(here.metric + task.penalty.l2)
+        finest = jnp.maximum(eps * slope / 8, MARGIN * task.tol / jnp.sqrt(trace))
     working, complete, crowded = _working_set(task, old, weights, jnp.maximum(finest, eps * slope))
 
     forcing = 0 if is_quadratic else jnp.minimum(tree.ratio(here.error, slope, 1), FORCING)

@@ -113,8 +113,9 @@ class _Fast(NamedTuple):
         penalty = recognise(prox, self.model.like)
         assert penalty is not None
         # A weight of infinity pins its coordinate, but has no arithmetic.
-        return (
-            penalty._replace(l1=jnp.minimum(penalty.l1, 1e100)) if penalty.uses("l1") else penalty
+        used = (name for name in ("l1", "l2") if penalty.uses(name))
+        return penalty._replace(
+            **{name: jnp.minimum(getattr(penalty, name), 1e100) for name in used}
         )
 
     def begin(self, problem: Problem, x0: PyTree, settings: Settings) -> tuple[Point, WorkingSet]:
