@@ -95,6 +95,11 @@ def with_batching(
     return custom
 
 
+def refuse_split_batch(value: Array) -> None:
+    """Call it before a loop of JAX's own around a pool, which would fail with no remedy named."""
+    with_batching(lambda same: same, lambda size, batched, same: same)(value)
+
+
 def _batchable(plan: Plan) -> Callable[..., Any]:
     def loop(constants: list[Array], state: State) -> State:
         if plan.sizes:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adasafe._jax import sharding, tree
+from adasafe._jax import loop, sharding, tree
 from adasafe._jax.pack import Packing
 from adasafe._jax.tree import PyTree
 from adasafe._jax.vector import Vector, dots
@@ -80,6 +80,7 @@ class Phases(NamedTuple):
             ones,
             unknown,
         )
+        loop.refuse_split_batch(start.value + start.penalty)
         sizes = dots(x=(start.x, start.x), grad=(start.grad, start.grad))
         is_sound = settings.valid & jnp.isfinite(point.value + sizes["x"] + sizes["grad"])
         status = jnp.where(is_sound, RUNNING, NONFINITE).astype(jnp.int32)
