@@ -39,6 +39,15 @@ def test_against_cvxpy(name):
     assert_solved(problem, problem.solve(), 2e-8)
 
 
+@pytest.mark.slow
+def test_a_loose_tol_is_met_at_the_point_that_the_prox_gives():
+    problem = term_problems.fused_lasso_on_a_graph()
+    for tol in (0.1, 0.03, 1e-3):
+        solution = problem.solve(tol=tol)
+        assert solution.converged
+        assert problem.at(solution.x)[0] == pytest.approx(problem.reference()[1], rel=tol)
+
+
 def with_a_dense_matrix(problem, order):
     """Which hides the band, so that dense Newton steps must undo the conditioning."""
     matrix = term_problems.differences(len(problem.x0), order + 1).toarray()

@@ -254,8 +254,11 @@ class Method(NamedTuple):
         residual = jnp.sqrt(jnp.sum(slack**2) + jnp.sum(violation**2))
         is_solved = is_optimal & jnp.all(is_met)
         if self.tol is not None:
-            is_met = (violation <= noise) | (jnp.sum(violation**2) <= self.tol**2 / 4)
-            is_solved = residual <= self.tol
+            # The answer is taken from g's prox, which moves x by its violation, and so ∇f and Lx.
+            stretch = 1 + jnp.sqrt(jnp.sum(hessian**2) + jnp.sum(magnitudes**2))
+            after = stretch * tree.norm(jnp.maximum(violation - noise, 0))
+            is_met = (violation <= noise) | (after <= self.tol / 2)
+            is_solved = residual + after <= self.tol
 
         # By Farkas's lemma, no point within FAR times the size of x meets the constraints.
         outside = split.image - problem.prox(split.image, state.sigma / EPS**4)

@@ -27,7 +27,7 @@ def by_dense_steps(
     problem, terms, duals, _ = start
     curvature, x, tol = Curvature.of(problem, outcome.x), Vector(outcome.x), settings.tol
     smooth, more, _ = _folded(curvature, terms)
-    own = settings._replace(tol=None if tol is None else tol / 10)  # room to take x from g's prox
+    own = settings._replace(tol=None if tol is None else tol / 2)  # room for rounding
     duals = duals if more is terms else _joined(duals, x.zeros())
     found, nearest, duals, weights = dense.minimise(smooth, more, outcome, duals, own, enough)
     x, weights = Vector(found.x), weights * FOR_DERIVATIVES
