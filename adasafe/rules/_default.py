@@ -1,4 +1,4 @@
-"""The rule inside the default route, and that of `step` and `as_optax`. It is not in the paper."""
+"""The rule of `step` and `as_optax`. It is not in the paper."""
 
 import jax.numpy as jnp
 from jax import Array
